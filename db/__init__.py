@@ -1,0 +1,1 @@
+"""Migrations, functions and views, shipped as data."""

@@ -1,0 +1,1 @@
+"""Waypost: a PostgreSQL backend for BLE beacons, RFID readers and power meters."""

@@ -1,0 +1,1 @@
+"""Bluetooth: scanning and configuring beacons."""

@@ -1,0 +1,1 @@
+"""MQTT: the listener and the embedded broker."""
