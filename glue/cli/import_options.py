@@ -1,0 +1,52 @@
+"""The flags that every import has for reading its file."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+from waypost.files.options import ReadOptions
+
+
+def split_pairs(_: click.Context, __: click.Parameter, pairs: tuple[str, ...]) -> list[Any]:
+    """The callback of a repeatable NAME=VALUE option."""
+    for pair in pairs:
+        if "=" not in pair:
+            raise click.BadParameter(f"{pair!r} has no equals sign.")
+    return [tuple(part.strip() for part in pair.split("=", 1)) for pair in pairs]
+
+
+_FLAGS = {
+    "columns": click.option(
+        "--column",
+        "columns",
+        metavar="NAME=HEADER",
+        multiple=True,
+        callback=split_pairs,
+        help="Say which column is which, by header or by number. Repeatable.",
+    ),
+    "date_order": click.option(
+        "--date-order", type=click.Choice(["dmy", "mdy", "ymd"]), help="How to read 01/02/03."
+    ),
+    "decimal": click.option(
+        "--decimal", type=click.Choice(["point", "comma"]), help="The decimal mark."
+    ),
+    "encoding": click.option("--encoding", metavar="NAME", help="A code page, such as cp1250."),
+    "separator": click.option("--separator", metavar="CHAR", help="A character, tab or space."),
+    "sheet": click.option("--sheet", metavar="NAME", help="A workbook's sheet, by name or number."),
+}
+
+
+def file_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Add the flags, and hand them to the command as `options: ReadOptions`."""
+
+    @functools.wraps(command)
+    def with_options(*args: Any, **given: Any) -> None:
+        options = ReadOptions(**{name: given.pop(name) for name in _FLAGS})
+        command(*args, options=options, **given)
+
+    decorated: Callable[..., None] = with_options
+    for flag in reversed(_FLAGS.values()):
+        decorated = flag(decorated)
+    return decorated

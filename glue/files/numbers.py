@@ -1,0 +1,99 @@
+"""Numbers, with the decimal mark settled from a whole column and never from one cell."""
+
+import math
+import re
+import unicodedata
+from dataclasses import dataclass
+
+from waypost.errors import WaypostError
+from waypost.files.cells import BadValue, Stored, is_missing, quoted
+
+
+def _pattern(mark: str, group: str) -> re.Pattern[str]:
+    grouped = rf"[1-9]\d{{0,2}}(?:(?:[{group} '’]\d{{3}})+|(?:{group}\d\d)+{group}\d{{3}})"
+    return re.compile(
+        rf"[+-]?(?:(?:\d+|{grouped})(?:{mark}\d*)?|{mark}\d+)(?:[eE][+-]?\d+)?", re.ASCII
+    )
+
+
+_PATTERNS = {"point": _pattern(r"\.", ","), "comma": _pattern(",", r"\.")}
+_TO_PYTHON = {"point": str.maketrans("", "", ", '’"), "comma": str.maketrans(",", ".", ". '’")}
+_WHOLE = re.compile(r"([+-]?\d{1,30})(?:[.,]0{1,2})?", re.ASCII)
+_LONGEST = 64
+
+
+def _plain(text: str) -> str:
+    return text if text.isascii() else unicodedata.normalize("NFKC", text).replace("−", "-")
+
+
+def is_number(text: str) -> bool:
+    """Whether the text is a number with either decimal mark."""
+    return len(text) <= _LONGEST and any(p.fullmatch(_plain(text)) for p in _PATTERNS.values())
+
+
+def parse_integer(text: str) -> int | None:
+    """A whole number, also as a spreadsheet writes it ("12.0"); `None` if it is missing."""
+    if whole := _WHOLE.fullmatch(_plain(text)):
+        return int(whole[1])
+    if is_missing(text):
+        return None
+    raise BadValue(f"{quoted(text)} is not a whole number")
+
+
+@dataclass(frozen=True)
+class NumberFormat:
+    decimal: str = "point"
+
+    def parse(self, text: str) -> float | None:
+        """A finite number; `None` if it is missing."""
+        decimal = "point" if isinstance(text, Stored) else self.decimal
+        plain = _plain(text)
+        if len(plain) <= _LONGEST and _PATTERNS[decimal].fullmatch(plain):
+            value = float(plain.translate(_TO_PYTHON[decimal]))
+            if math.isfinite(value):
+                return value
+        elif is_missing(text):
+            return None
+        elif is_number(text):
+            raise BadValue(f"{quoted(text)} does not have the column's decimal {decimal}")
+        raise BadValue(f"{quoted(text)} is not a number")
+
+
+class NumberSurvey:
+    """Looks at the cells of a column to learn its decimal mark."""
+
+    def __init__(self) -> None:
+        self.votes = {"point": 0, "comma": 0}
+        self.doubtful: tuple[int, str] | None = None
+        self.is_settled = False
+
+    def see(self, line: int, text: str) -> None:
+        if self.is_settled or text.isdigit() or isinstance(text, Stored) or len(text) > _LONGEST:
+            return
+        text = _plain(text)
+        fits = [mark for mark, pattern in _PATTERNS.items() if pattern.fullmatch(text)]
+        if len(fits) == 1:
+            self.votes[fits[0]] += 1
+            self.is_settled = self.votes[fits[0]] >= 100
+        elif fits and not self.doubtful and ("." in text or "," in text):
+            self.doubtful = (line, text)
+
+    def settle(
+        self, stated: str | None, separator: str, others: "list[NumberSurvey] | None" = None
+    ) -> NumberFormat:
+        """The stated mark, else this column's, else the other columns', else the separator's."""
+        if stated:
+            return NumberFormat(stated)
+        for surveys in ([self], others or []):
+            point, comma = (sum(s.votes[mark] for s in surveys) for mark in ("point", "comma"))
+            if point != comma:
+                return NumberFormat("point" if point > comma else "comma")
+        if not self.doubtful:
+            return NumberFormat()
+        line, text = self.doubtful
+        if (separator, "," in text) in ((",", False), (";", True)):
+            return NumberFormat("comma" if "," in text else "point")
+        raise WaypostError(
+            f"Line {line}: {quoted(text)} could be a fraction or thousands",
+            "Name the decimal mark with --decimal point or --decimal comma.",
+        )

@@ -1,0 +1,141 @@
+"""From bytes to text: finding the encoding, and refusing to guess between code pages."""
+
+import codecs
+import io
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TextIO
+
+from waypost.errors import WaypostError
+from waypost.files.limits import MIB
+from waypost.files.source import Source
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_CONTROL = re.compile(rb"[\x01-\x08\x0e-\x19\x1c-\x1f]")
+_DAMAGE = re.compile(rb"\xff[\xfe\xff]+")
+_ESCAPED = re.compile("[\udc80-\udcff]")
+_DECODED = re.compile("[^\x00-\x7f\udc80-\udcff]")
+_SIGN = "[ƒ†‡ˆ‰‹›¤¦¨¬¯¸¹¶¼½¾¡¢£¥±×÷¿˜]"
+_HIGH = "[^\x00-\x7f\xa0]"
+_NOT_WESTERN = re.compile(  # What other code pages look like when read as Windows-1252:
+    f"\ufffd|{_HIGH}{{3}}"  # unassigned bytes, runs of accents,
+    f"|(?<![A-Za-z])[À-ÿ]{{2}}(?![A-Za-z])"  # words of nothing else,
+    f"|[A-Za-z](?:{_SIGN}|³)[A-Za-z]|{_SIGN}{_HIGH}|{_HIGH}{_SIGN}"  # and signs inside words.
+    f"|[‘“”•–—™ŒŠŽ][@-~]?{_HIGH}"
+)
+_PREAMBLE = re.compile(r"(?:\s|\ufeff|(?://|```|#)[^\r\n]*)*")
+
+
+def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+
+
+codecs.register_error("waypost-1252", _as_windows_1252)
+
+
+def find_encoding(source: Source, stated: str | None = None) -> str:
+    """The encoding that the file marks, else the stated one, else what its bytes allow."""
+    head = source.head(4096)
+    for mark, encoding in _MARKS:
+        if head.startswith(mark):
+            return encoding
+    if stated:
+        return _checked(source, stated)
+    for encoding, high_bytes in (("utf-16-le", head[1::2]), ("utf-16-be", head[::2])):
+        if high_bytes.count(0) > len(head) / 3 > head.count(0) - high_bytes.count(0):
+            return encoding
+    if len(_CONTROL.findall(head)) > max(4, len(head) / 20):
+        raise WaypostError(f"{source.name} is not text", "Export it as CSV, JSON or xlsx.")
+    return _utf8_or_western(source)
+
+
+@contextmanager
+def open_text(source: Source, encoding: str | None = None) -> Iterator[TextIO]:
+    """The file as text from its start, with every kind of line end turned into a line feed."""
+    with decode(source, find_encoding(source, encoding)) as text:
+        yield text
+
+
+@contextmanager
+def decode(source: Source, encoding: str) -> Iterator[TextIO]:
+    """Like `open_text`, for an encoding that `find_encoding` gave."""
+    source.stream.seek(0)
+    errors = "waypost-1252" if encoding.startswith("utf-8") else "replace"
+    text = io.TextIOWrapper(source.stream, encoding, errors)
+    try:
+        yield text
+    finally:
+        if not source.stream.closed:
+            text.detach()
+
+
+def first_character(source: Source, encoding: str | None = None) -> str:
+    """The first character after space and comments: "{" or "[" for JSON, "<" for XML."""
+    if source.is_workbook:
+        return ""
+    with open_text(source, encoding) as text:
+        head = text.read(16_384)
+    return _PREAMBLE.sub("", head, count=1)[:1]
+
+
+def _chunks(source: Source) -> Iterator[bytes]:
+    source.stream.seek(0)
+    while chunk := source.stream.read(MIB):
+        yield chunk
+
+
+def _checked(source: Source, encoding: str) -> str:
+    try:
+        b"\n\n\n\n".decode(encoding, "replace")  # Refuses codecs that are not for text.
+        name = codecs.lookup(encoding).name
+        decoder = codecs.getincrementaldecoder(name)()
+        for chunk in _chunks(source):
+            decoder.decode(chunk)
+    except UnicodeError as error:
+        raise WaypostError(
+            f"{source.name} is not {encoding} text", "Give its real encoding with --encoding."
+        ) from error
+    except (LookupError, ValueError) as error:
+        raise WaypostError(
+            f"There is no encoding {encoding!r}", "Use a name such as utf-8, cp1252 or cp932."
+        ) from error
+    return name
+
+
+def _utf8_or_western(source: Source) -> str:
+    """UTF-8, also with a few stray bytes; else Windows-1252, if that gives Western words."""
+    decoder = codecs.getincrementaldecoder("utf-8")("surrogateescape")
+    good = bad = 0
+    sample = b""
+    for chunk in _chunks(source):
+        text = decoder.decode(chunk)
+        if not text.isascii():
+            good += _DECODED.subn("", text)[1]
+            bad += (strays := _ESCAPED.subn("", text)[1])
+            if strays and len(sample) < MIB:
+                sample += b"\n".join(line for line in chunk.splitlines() if not line.isascii())
+    if bad <= good:
+        return "utf-8"
+    # Damaged bytes are no sign of a code page, and spoil only their own rows.
+    if _NOT_WESTERN.search(_DAMAGE.sub(b"", sample).decode("cp1252", "replace")):
+        raise _unknown_code_page(source, sample)
+    return "cp1252"
+
+
+def _unknown_code_page(source: Source, sample: bytes) -> WaypostError:
+    from charset_normalizer import from_bytes
+
+    likely = from_bytes(sample[:65_536]).best()
+    return WaypostError(
+        f"{source.name} is neither UTF-8 nor Western European text",
+        f"Name its code page, such as --encoding {likely.encoding if likely else 'cp1250'}, "
+        "or save it as UTF-8.",
+    )
