@@ -1,0 +1,1 @@
+../dbmate.yml

@@ -1,0 +1,205 @@
+-- Errors that say nothing about the item: lost connections, deadlocks, lock waits, a full disk.
+create or replace function core._is_transient(state text)
+returns boolean language sql immutable as $$
+    select left(state, 2) in ('08', '40', '53', '57', '58') or state = '55P03'
+$$;
+
+-- Runs a handler. If it fails, runs each half of the items, down to the single items that fail
+-- alone: those become dead letters, and all others take effect.
+create or replace function core._handle(
+    processor core.processor, tenant_id integer, items jsonb, entity_ids text[] default null
+) returns void language plpgsql as $$
+declare
+    half integer := jsonb_array_length(items) / 2;
+    reason text;
+begin
+    begin
+        execute format('select %s($1, $2)', processor.handler) using tenant_id, items;
+        return;
+    exception when others or assert_failure then
+        if core._is_transient(sqlstate) then
+            raise;
+        end if;
+        reason := format('%s: %s', sqlstate, sqlerrm);
+    end;
+    if half = 0 then
+        perform core._fail(
+            processor.name, tenant_id,
+            coalesce(entity_ids[1], items -> 0 ->> 'id', core._entity_id(items -> 0)),
+            items -> 0, reason
+        );
+    else
+        perform core._handle(
+            processor, tenant_id, jsonb_agg(item order by n), array_agg(entity_ids[n] order by n)
+        )
+        from jsonb_array_elements(items) with ordinality e (item, n)
+        group by n > half
+        order by n > half;
+    end if;
+end
+$$;
+
+-- Retries a tenant's due dead letters. Failing again replaces the mark, so those that still
+-- carry it afterwards have succeeded.
+create or replace function core._retry(processor core.processor, tenant_id integer)
+returns bigint language plpgsql as $$
+#variable_conflict use_variable
+declare
+    ids bigint[];
+    entity_ids text[];
+    items jsonb;
+begin
+    with marked as (
+        update core.dead_letter d set next_attempt_at = 'infinity'
+        where d.dead_letter_id in (
+            select due.dead_letter_id
+            from core.dead_letter due
+            where due.processor = processor.name and due.next_attempt_at <= now()
+                and due.tenant_id is not distinct from tenant_id
+            order by due.next_attempt_at
+            limit 200
+            for update skip locked
+        )
+        returning d.dead_letter_id, d.entity_id, d.payload
+    )
+    select array_agg(m.dead_letter_id), array_agg(m.entity_id), jsonb_agg(m.payload)
+    into ids, entity_ids, items
+    from marked m;
+    if ids is null then
+        return 0;
+    end if;
+    perform core._handle(processor, tenant_id, items, entity_ids);
+    delete from core.dead_letter d
+    where d.dead_letter_id = any(ids) and d.next_attempt_at = 'infinity';
+    return cardinality(ids);
+end
+$$;
+
+-- Takes about 5,000 items off a queue. A rollback puts them back.
+create or replace function core._take(queue text)
+returns table (tenant_id integer, items jsonb) language plpgsql as $$
+declare
+    wanted integer := 4;
+    messages integer := 0;
+    taken integer := 0;
+begin
+    while queue is not null and taken < 4000 and messages < 200 loop
+        for tenant_id, items in
+            select (m.headers ->> 'tenant_id')::integer, m.message from pgmq.pop(queue, wanted) m
+        loop
+            wanted := wanted - 1;
+            messages := messages + 1;
+            taken := taken + jsonb_array_length(items);
+            return next;
+        end loop;
+        exit when wanted > 0;
+        wanted := least(32, greatest(1, (5000 - taken) * messages / taken));
+    end loop;
+end
+$$;
+
+-- One worker at a time has a tenant of a processor. All take tenants in the same order.
+create or replace function core._run_processor(processor core.processor)
+returns bigint language plpgsql as $$
+declare
+    batch record;
+    done bigint := 0;
+begin
+    for batch in
+        with pending as (
+            select t.tenant_id, e.item
+            from core._take(processor.queue) t, jsonb_array_elements(t.items) e (item)
+            union all (
+                select d.tenant_id, null
+                from core.dead_letter d
+                where d.processor = (_run_processor.processor).name and d.next_attempt_at <= now()
+                order by d.next_attempt_at
+                limit 200
+            )
+        )
+        select
+            p.tenant_id,
+            jsonb_agg(p.item) filter (where p.item is not null) as items,
+            bool_or(p.item is null) as retries
+        from pending p
+        -- Work for a tenant that was deleted meanwhile goes with it.
+        where p.tenant_id is null or p.tenant_id in (select t.tenant_id from core.tenant t)
+        group by p.tenant_id
+        order by p.tenant_id
+    loop
+        begin
+            perform core._lock(processor.name, batch.tenant_id);
+            if batch.items is not null then
+                perform core._handle(processor, batch.tenant_id, batch.items);
+            end if;
+            done := done + coalesce(jsonb_array_length(batch.items), 0)
+                + case when batch.retries then core._retry(processor, batch.tenant_id) else 0 end;
+        exception when others then
+            if not core._is_transient(sqlstate) then
+                raise;
+            end if;
+            raise warning '% is put off: %', processor.name, sqlerrm;
+            perform core._enqueue(processor.queue, batch.tenant_id, batch.items);
+        end;
+    end loop;
+    return done;
+end
+$$;
+
+-- A failing job shows as a dead letter until it succeeds, and is never given up on.
+create or replace function core._run_job(job core.job)
+returns bigint language plpgsql as $$
+declare
+    done bigint := 0;
+    rest interval;
+begin
+    begin
+        execute format('select coalesce(%s(), 0)', job.handler) into done;
+        rest := case when done = 0 then job.every else '0' end;
+        delete from core.dead_letter d where d.tenant_id is null and d.processor = job.name;
+    exception when others or assert_failure then
+        done := 0;
+        rest := least(job.every, '10 seconds');
+        if not core._is_transient(sqlstate) then
+            perform core._fail(job.name, null, job.name, null, format('%s: %s', sqlstate, sqlerrm));
+            select core._backoff('10 seconds', d.attempts) into rest
+            from core.dead_letter d where d.tenant_id is null and d.processor = job.name;
+        end if;
+    end;
+    update core.job j set last_run_at = now(), next_run_at = now() + rest where j.name = job.name;
+    return done;
+end
+$$;
+
+create or replace function core.work(lane text default null)
+returns bigint language plpgsql security definer
+set search_path = pg_catalog, pg_temp set lock_timeout = '5s' set jit = off as $$
+declare
+    processor core.processor;
+    job core.job;
+    done bigint := 0;
+begin
+    if lane not in ('queues', 'jobs') then
+        raise exception 'there is no lane "%"', lane
+        using errcode = 'WP400', hint = 'Give queues, jobs, or nothing for both.';
+    end if;
+    for processor in
+        select * from core.processor where lane is distinct from 'jobs' order by name
+    loop
+        done := done + core._run_processor(processor);
+    end loop;
+    for job in
+        select * from core.job
+        where lane is distinct from 'queues' and next_run_at <= now()
+        order by name
+    loop
+        if core._try_lock(job.name, null, 'job') then
+            done := done + core._run_job(job);
+        end if;
+    end loop;
+    return done;
+end
+$$;
+comment on function core.work(text) is
+'Does one bounded round of due work and returns how much; 0 when idle. Safe in any number of '
+'workers and from pg_cron. The lane "queues" or "jobs" keeps to queued items or to upkeep.';

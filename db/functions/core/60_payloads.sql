@@ -1,0 +1,93 @@
+create or replace function core._max_payload_bytes()
+returns integer language sql immutable as $$
+    select 4 * 1024 * 1024
+$$;
+
+-- Why a document is past the limits, or null.
+create or replace function core._document_problem(document jsonb)
+returns text language sql immutable as $$
+    select case
+        when jsonb_typeof(document) = 'array' and jsonb_array_length(document) > 50000
+            then 'too_many: the payload holds more than 50,000 events. Send smaller batches.'
+        when document @? 'strict $.**{33}'
+            then 'too_deep: the JSON is nested more than 32 levels deep. Send flatter JSON.'
+    end
+$$;
+
+create or replace function core._try_json(body text)
+returns jsonb language plpgsql immutable as $$
+begin
+    return body::jsonb;
+exception when data_exception or statement_too_complex then
+    return null;
+end
+$$;
+
+-- Objects that follow one another, on lines or run together, as one array. A broken line stays
+-- in it as a string, for the handler to reject. The first attempt puts a line break at each
+-- seam: inside a string that is no longer JSON, so it cannot quietly change a value.
+create or replace function core._parse_sequence(body text)
+returns jsonb language sql immutable as $$
+    select coalesce(
+        core._try_json('[' || regexp_replace(body, '\}\s*\{', e'},\n{', 'g') || ']'),
+        (
+            select jsonb_agg(coalesce(l.document, to_jsonb(l.line)))
+            from (
+                select line, case when line ~ '^\{' then core._try_json(line) end as document
+                from string_to_table(translate(body, e'\r', e'\n'), e'\n') line
+                where btrim(line) <> ''
+                limit 50001
+            ) l
+            having count(l.document) > 0
+        )
+    )
+$$;
+
+-- Bytes as JSON, or why they are not. Plain text becomes a JSON string: some devices tell their
+-- status so.
+create or replace function core._parse_payload(
+    payload bytea, out document jsonb, out problem text
+) language plpgsql stable as $$
+declare
+    body text;
+begin
+    if length(payload) > core._max_payload_bytes() then
+        problem := 'too_large: the payload is over 4 MiB. Send smaller batches.';
+        return;
+    end if;
+    begin
+        body := ltrim(convert_from(payload, 'UTF8'), e'\ufeff \t\r\n');
+        -- A number like 1e99999 is short here and vast once printed.
+        if body collate "C" ~ '[:,[][ \t\r\n]*-?[0-9.]+[eE][+-]?0*[1-9][0-9]{3}' then
+            problem := 'bad_number: a number has an exponent past 999. Send finite values.';
+            return;
+        end if;
+        document := body::jsonb;
+    exception
+        when character_not_in_repertoire or untranslatable_character then
+            problem := 'bad_text: the payload holds a NUL or is not UTF-8. Send UTF-8 JSON.';
+        when statement_too_complex then
+            problem := 'too_deep: the JSON is nested more than 32 levels deep. Send flatter JSON.';
+        when data_exception then
+            document := case left(body, 1)
+                when '{' then core._parse_sequence(body)
+                when '[' then null
+                else to_jsonb(rtrim(body, e' \t\r\n'))
+            end;
+    end;
+    problem := coalesce(problem, core._document_problem(document), case
+        when document is null
+            then 'bad_json: the payload is not valid JSON. Check the sender for cut-off messages.'
+    end);
+end
+$$;
+
+-- Bytes in a form that JSON can hold. Of an oversized payload, the first 64 KiB are kept.
+create or replace function core._keep_bytes(payload bytea)
+returns jsonb language sql stable as $$
+    select jsonb_build_object('preview', encode(substr(payload, 1, 200), 'escape')) || case
+        when length(payload) > core._max_payload_bytes()
+            then jsonb_build_object('head_base64', encode(substr(payload, 1, 65536), 'base64'))
+        else jsonb_build_object('base64', encode(payload, 'base64'))
+    end
+$$;

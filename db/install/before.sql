@@ -1,0 +1,93 @@
+-- Opens the transaction that loads db/functions.
+
+set local search_path = pg_catalog, pg_temp;
+-- A body may call what a later file defines.
+set local check_function_bodies = off;
+-- Shorter than deadlock_timeout: when this meets live traffic, this gives way.
+set local lock_timeout = '500ms';
+
+select pg_advisory_xact_lock(hashtextextended('waypost.functions', 0)), pg_current_xact_id();
+
+-- Grants that users made, to carry over to a function whose signature changes.
+select set_config('waypost.user_grants', coalesce(jsonb_agg(jsonb_build_object(
+    'id', p.oid::bigint, 'schema', p.pronamespace::bigint, 'name', p.proname,
+    'grantee', a.grantee::regrole::text, 'grantable', a.is_grantable
+)), '[]')::text, true)
+from core.managed_object m
+join pg_proc p on m.kind = 'routine' and p.oid::regprocedure::text = m.identity
+cross join aclexplode(p.proacl) a
+where a.grantee not in (
+    0, p.proowner, 'waypost_app'::regrole, 'waypost_ingest'::regrole, 'waypost_analyst'::regrole
+);
+
+-- Renames a function, so that its successor can take the name while calls to it finish.
+create or replace procedure core._retire(routine regprocedure)
+language plpgsql as $$
+declare
+    old_identity text := routine::text;
+begin
+    execute format('alter routine %s rename to %I', routine, '_retired_' || routine::oid);
+    update core.managed_object set identity = routine::text where identity = old_identity;
+end
+$$;
+
+-- Runs one file. CREATE OR REPLACE cannot change a function's result or its arguments' names;
+-- the hint of that error names the function, which is then retired.
+create or replace procedure core._load(script text)
+language plpgsql as $$
+declare
+    advice text;
+    routine regprocedure;
+begin
+    execute script;
+exception when invalid_function_definition then
+    get stacked diagnostics advice = pg_exception_hint;
+    routine := to_regprocedure(substring(advice from 'DROP (?:FUNCTION|PROCEDURE) (.*\))'));
+    if routine is null then
+        raise;
+    end if;
+    call core._retire(routine);
+    call core._load(script);
+end
+$$;
+
+-- Whether this transaction, or a subtransaction of it, wrote a row.
+create or replace function core._written_now(row_xmin xid)
+returns boolean language sql stable as $$
+    select age(row_xmin) between -1000000 and 0
+$$;
+
+-- Every function and view in the schemas that have a folder in db/functions.
+create or replace view core._schema_objects as
+select
+    'routine' as kind,
+    p.oid,
+    p.oid::regprocedure::text as identity,
+    p.pronamespace as schema_id,
+    p.proname as name,
+    core._written_now(p.xmin) and p.proname !~ '^_retired_' as defined
+from pg_proc p
+where p.pronamespace::regnamespace::text = any(current_setting('waypost.schemas', true)::text[])
+union all
+select 'view', c.oid, c.oid::regclass::text, c.relnamespace, c.relname, core._written_now(r.xmin)
+from pg_class c
+join pg_rewrite r on r.ev_class = c.oid and c.relkind = 'v'
+where c.relnamespace::regnamespace::text = any(current_setting('waypost.schemas', true)::text[]);
+
+-- A busy queue is mostly dead rows, so it is vacuumed by their count and not by its size.
+do $$
+declare
+    queue_name text;
+begin
+    for queue_name in select name from core.queue except select m.queue_name from pgmq.meta m loop
+        perform pgmq.create(queue_name);
+        execute format(
+            'alter table pgmq.%I set (autovacuum_vacuum_scale_factor = 0, '
+            'autovacuum_vacuum_threshold = 500, autovacuum_vacuum_cost_delay = 0, '
+            'toast.autovacuum_vacuum_scale_factor = 0, toast.autovacuum_vacuum_threshold = 500, '
+            'vacuum_truncate = false, toast.vacuum_truncate = false)',
+            'q_' || queue_name
+        );
+    end loop;
+end
+$$;
