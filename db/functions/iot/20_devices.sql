@@ -1,0 +1,31 @@
+-- Registers the senders of messages. In name order, so that two batches cannot deadlock.
+create or replace function iot._register_devices(tenant_id integer, messages core.message[])
+returns void language plpgsql as $$
+#variable_conflict use_variable
+begin
+    insert into iot.device (tenant_id, name)
+    select tenant_id, m.device
+    from (select distinct device from unnest(messages)) m
+    where not exists (select from iot.device d where d.tenant_id = tenant_id and d.name = m.device)
+    order by m.device
+    on conflict do nothing;
+end
+$$;
+
+-- A payload is one event or an array of them.
+create or replace function iot._events(tenant_id integer, messages core.message[])
+returns table (device_id integer, device text, received_at timestamptz, event jsonb)
+language sql stable as $$
+    select
+        m.device_id, m.device, m.received_at,
+        jsonb_array_elements(
+            case jsonb_typeof(m.payload) when 'array' then m.payload else '[]' || m.payload end
+        )
+    from (
+        select u.device, u.received_at, u.payload, (
+            select d.device_id from iot.device d where d.tenant_id = $1 and d.name = u.device
+        )
+        from unnest(messages) u
+        offset 0
+    ) m
+$$;
