@@ -1,1 +1,1 @@
-"""The long-running parts."""
+"""The long-running parts. `waypost up` runs each module's `run`, a `waypost.runtime.Part`."""

@@ -1,0 +1,33 @@
+"""Who is asking. A route names the scope that it needs, and is handed the token's tenant."""
+
+from typing import Any
+
+from litestar import Request
+from litestar.connection import ASGIConnection
+from litestar.handlers import BaseRouteHandler
+
+from waypost.api.store import Store
+
+Connection = ASGIConnection[Any, Any, Any, Any]
+
+
+def bearer_token(connection: Connection) -> str:
+    scheme, _, token = connection.headers.get("authorization", "").partition(" ")
+    return token.strip() if scheme.lower() == "bearer" else ""
+
+
+async def check_scope(connection: Connection, handler: BaseRouteHandler) -> None:
+    """Guards every JSON route, before its body is read.
+
+    A route declares `opt={"scope": ...}`. None is for one that is open, or whose own SQL call
+    checks the token; leaving it out is an error, so that no route is open by oversight.
+    """
+    if scope := handler.opt["scope"]:
+        store: Store = connection.app.state.store
+        connection.state.tenant = await store.value(
+            "select core.authenticate(%s, %s)", [bearer_token(connection), scope]
+        )
+
+
+async def provide_tenant(request: Request[Any, Any, Any]) -> str:
+    return str(request.state.tenant)

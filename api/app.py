@@ -1,0 +1,50 @@
+"""The application factory."""
+
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+
+from litestar import Litestar, Router
+from litestar.datastructures import ResponseHeader, State
+from litestar.di import Provide
+
+from waypost.api import access, errors, openapi
+from waypost.api.store import Store
+from waypost.discovery import modules_in
+
+MAX_BODY_BYTES = 4 << 20
+
+
+def create_app(database_url: str, mode: str = "site") -> Litestar:
+    """Each module of `routes` gives a `router`, and `MODES` unless it serves both."""
+    store = Store(database_url)
+
+    @asynccontextmanager
+    async def connected(_: Litestar) -> AsyncIterator[None]:
+        async with store.pool:
+            yield
+
+    async def provide_store() -> Store:
+        return store
+
+    routes = Router(
+        "/",
+        route_handlers=[
+            module.router
+            for module in modules_in("waypost.api.routes")
+            if mode in getattr(module, "MODES", [mode])
+        ],
+        guards=[access.check_scope],
+        dependencies={"tenant": Provide(access.provide_tenant)},
+    )
+    return Litestar(
+        [routes],
+        dependencies={"store": Provide(provide_store)},
+        exception_handlers={Exception: errors.to_response, 500: errors.to_response},
+        lifespan=[connected],
+        logging_config=None,
+        on_startup=[openapi.describe_access_and_errors],
+        openapi_config=openapi.config(),
+        request_max_body_size=MAX_BODY_BYTES,
+        response_headers=[ResponseHeader(name="X-Content-Type-Options", value="nosniff")],
+        state=State({"store": store, "mode": mode}),
+    )

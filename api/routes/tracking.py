@@ -1,0 +1,146 @@
+"""Assets, their movements, stock, and the device map."""
+
+from datetime import datetime
+from typing import Annotated
+
+import msgspec
+from litestar import Router, delete, get, put
+from litestar.params import Parameter
+
+from waypost.api.shapes import After, Limit, Moment, Page, page
+from waypost.api.store import Store
+
+MODES = ["site"]
+
+Antenna = Annotated[int, msgspec.Meta(ge=0, le=32767)]
+
+
+class Asset(msgspec.Struct):
+    epc: str
+    epc_uri: str | None
+    location: str
+    first_seen_at: datetime
+    last_seen_at: datetime
+
+
+class Movement(msgspec.Struct):
+    epc: str
+    from_location: str
+    to_location: str
+    moved_at: datetime
+
+
+class Stock(msgspec.Struct):
+    location: str
+    assets: int
+
+
+class Placement(msgspec.Struct):
+    """Without `since`, it holds for the device's past reads too."""
+
+    location: str
+    antenna: Antenna | None = None
+    min_rssi: float | None = None
+    since: Moment | None = None
+
+
+class DeviceLocation(Placement, kw_only=True):
+    device: str
+
+
+@get("/assets")
+async def list_assets(
+    store: Store,
+    tenant: str,
+    location: str | None = None,
+    prefix: str | None = None,
+    after: After = None,
+    limit: Limit = 100,
+) -> Page[Asset]:
+    """Assets in EPC order; optionally at one location, or with a prefix of the hex EPC."""
+    query = "select * from tracking.list_assets(%s, %s, %s, %s, %s)"
+    rows = await store.rows(query, [tenant, location, prefix, after, limit])
+    return page(rows, Asset, limit, key="epc")
+
+
+@get("/assets/{epc:str}")
+async def get_asset(store: Store, tenant: str, epc: str) -> Asset:
+    """One asset, by its EPC in hex."""
+    row = await store.row("select * from tracking.get_asset(%s, %s)", [tenant, epc])
+    return msgspec.convert(row, Asset)
+
+
+@get("/assets/{epc:str}/history")
+async def get_history(
+    store: Store, tenant: str, epc: str, after: After = None, limit: Limit = 100
+) -> Page[Movement]:
+    """An asset's movements, newest first."""
+    query = "select * from tracking.list_movements(%s, %s, after => %s, page_size => %s)"
+    return page(await store.rows(query, [tenant, epc, after, limit]), Movement, limit)
+
+
+@get("/movements")
+async def list_movements(
+    store: Store,
+    tenant: str,
+    location: str | None = None,
+    since: Moment | None = None,
+    until: Moment | None = None,
+    after: After = None,
+    limit: Limit = 100,
+) -> Page[Movement]:
+    """Movements, newest first; optionally to or from one location, or in a range of time."""
+    query = "select * from tracking.list_movements(%s, null, %s, %s, %s, %s, %s)"
+    rows = await store.rows(query, [tenant, location, since, until, after, limit])
+    return page(rows, Movement, limit)
+
+
+@get("/stock")
+async def get_stock(store: Store, tenant: str) -> list[Stock]:
+    """How many assets are at each location."""
+    query = "select * from tracking.stock where tenant = %s order by location"
+    return msgspec.convert(await store.rows(query, [tenant]), list[Stock])
+
+
+@get("/devices")
+async def list_device_locations(store: Store, tenant: str) -> list[DeviceLocation]:
+    """The device map."""
+    query = "select * from tracking.device_locations where tenant = %s order by device, antenna"
+    return msgspec.convert(await store.rows(query, [tenant]), list[DeviceLocation])
+
+
+@put("/devices/{device:str}", status_code=204, opt={"scope": "admin"})
+async def map_device(store: Store, tenant: str, device: str, data: Placement) -> None:
+    """Place a device, or one antenna of it, at a location."""
+    await store.rows(
+        "select tracking.map_device(%s, %s, %s, %s, %s, %s)",
+        [tenant, device, data.location, data.antenna, data.min_rssi, data.since],
+    )
+
+
+@delete("/devices/{device:str}", opt={"scope": "admin"})
+async def unmap_device(
+    store: Store,
+    tenant: str,
+    device: str,
+    antenna: Annotated[int | None, Parameter(ge=0, le=32767)] = None,
+) -> None:
+    """Take a device, or one antenna of it, off the map: its reads, past ones too, wait again."""
+    await store.rows("select tracking.unmap_device(%s, %s, %s)", [tenant, device, antenna])
+
+
+router = Router(
+    "/api/tracking",
+    route_handlers=[
+        list_assets,
+        get_asset,
+        get_history,
+        list_movements,
+        get_stock,
+        list_device_locations,
+        map_device,
+        unmap_device,
+    ],
+    opt={"scope": "read"},
+    tags=["Tracking"],
+)

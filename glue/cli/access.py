@@ -1,0 +1,68 @@
+"""waypost tenants and waypost tokens"""
+
+import click
+
+from waypost import database
+from waypost.cli.base import Target, cli, json_option, print_rows, tenant_option, with_target
+
+
+@cli.group()
+def tenants() -> None:
+    """Tenants: whose data is whose."""
+
+
+@tenants.command("create")
+@click.argument("code")
+@with_target
+def create_tenant(target: Target, code: str) -> None:
+    """Create a tenant, unless it exists."""
+    with target.connect("tenants") as db:
+        click.echo(database.value(db.execute("select core.create_tenant(%s)", [code])))
+
+
+@tenants.command("list")
+@json_option
+@with_target
+def list_tenants(target: Target, as_json: bool) -> None:
+    """List the tenants."""
+    with target.connect("tenants") as db:
+        print_rows(db.execute("select * from core.tenants order by tenant").fetchall(), as_json)
+
+
+@cli.group()
+def tokens() -> None:
+    """Tokens for the HTTP API."""
+
+
+@tokens.command("issue")
+@click.argument("scope", type=click.Choice(["resolve", "ingest", "read", "admin"]))
+@click.option("--name", help="What the token is for.")
+@tenant_option
+@with_target
+def issue_token(target: Target, scope: str, name: str | None, tenant: str) -> None:
+    """Print a new token. It cannot be shown again."""
+    with target.connect("tokens") as db:
+        query = "select core.issue_token(%s, %s, %s)"
+        click.echo(database.value(db.execute(query, [tenant, scope, name])))
+
+
+@tokens.command("list")
+@tenant_option
+@json_option
+@with_target
+def list_tokens(target: Target, tenant: str, as_json: bool) -> None:
+    """List a tenant's tokens."""
+    with target.connect("tokens") as db:
+        rows = db.execute("select * from core.list_tokens(%s)", [tenant]).fetchall()
+    print_rows(rows, as_json, empty='No tokens. "waypost tokens issue" makes one.')
+
+
+@tokens.command("revoke")
+@click.argument("token_id", type=int)
+@tenant_option
+@with_target
+def revoke_token(target: Target, token_id: int, tenant: str) -> None:
+    """Revoke a token by the id that "list" shows."""
+    with target.connect("tokens") as db:
+        db.execute("select core.revoke_token(%s, %s)", [tenant, token_id])
+    click.echo("Revoked.")

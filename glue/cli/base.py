@@ -1,0 +1,129 @@
+"""The command groups, and the options that most commands share."""
+
+import functools
+import json
+import os
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import click
+
+from waypost import database, migrate
+from waypost.embedded import EmbeddedPostgres
+from waypost.errors import WaypostError
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.version_option(package_name="waypost")
+def cli() -> None:
+    """A PostgreSQL backend for BLE beacons, RFID readers and power meters.
+
+    Settings come from flags, the environment or .env. Start with "waypost demo".
+    """
+
+
+@cli.group("import")
+def import_group() -> None:
+    """Read a file into the database."""
+
+
+def default_folder(name: str) -> Path:
+    home = os.environ.get("XDG_DATA_HOME") or Path.home() / ".local/share"
+    return Path(home, "waypost", name)
+
+
+@dataclass(frozen=True)
+class Target:
+    """The database that a command works on: a server's URL, or else an embedded one's folder."""
+
+    url: str | None
+    folder: Path | None
+
+    @property
+    def server(self) -> EmbeddedPostgres:
+        return EmbeddedPostgres(self.folder or default_folder("site"))
+
+    @contextmanager
+    def open(self, create: bool = False) -> Iterator[str]:
+        """The database's URL. An embedded server that is not running runs for the duration."""
+        if self.url:
+            yield self.url
+            return
+        server = self.server
+        if not create and not server.exists:
+            raise WaypostError(
+                f"there is no database in {server.folder}",
+                'Run "waypost up" first, or give --demo, --data or DATABASE_URL.',
+            )
+        with server:
+            server.create_database()
+            yield server.url()
+
+    @contextmanager
+    def connect(self, purpose: str, mode: str | None = None) -> Iterator[database.Connection]:
+        """A connection to a database of this release's schema, and of `mode` if one is given."""
+        with self.open() as url, database.connect(url, purpose) as db:
+            migrate.require_current(db, mode)
+            yield db
+
+    def refuse_default_for(self, mode: str | None) -> None:
+        if mode == "hub" and not self.url and not self.folder:
+            raise WaypostError(
+                "a hub has no default database",
+                "Set DATABASE_URL, or give --data a folder for an embedded one.",
+            )
+
+
+def with_target(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command the flags that choose a database, as its `target` argument."""
+
+    @click.option("--database-url", envvar="DATABASE_URL", show_envvar=True, help="A server.")
+    @click.option(
+        "--data",
+        envvar="WAYPOST_DATA",
+        show_envvar=True,
+        type=click.Path(file_okay=False, path_type=Path),
+        help="The embedded database's folder, when no server is given.",
+    )
+    @click.option("--demo", is_flag=True, help='Use the database of "waypost demo".')
+    @functools.wraps(command)
+    def wrapper(database_url: str | None, data: Path | None, demo: bool, **rest: Any) -> None:
+        target = Target(None, default_folder("demo")) if demo else Target(database_url, data)
+        command(target=target, **rest)
+
+    return wrapper
+
+
+tenant_option = click.option(
+    "--tenant", envvar="WAYPOST_TENANT", default="default", show_default=True, show_envvar=True
+)
+mode_option = click.option(
+    "--mode",
+    envvar="WAYPOST_MODE",
+    type=click.Choice(["site", "hub"]),
+    show_envvar=True,
+    help="Recorded by the first migration (site, if not given); checked from then on.",
+)
+json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+
+
+def plain(value: object) -> str:
+    """A value for a terminal: control characters in users' text are shown, not obeyed."""
+    text = "" if value is None else str(value)
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
+def print_rows(rows: Sequence[Mapping[str, Any]], as_json: bool = False, empty: str = "") -> None:
+    """Print rows as aligned columns or as JSON."""
+    if as_json:
+        click.echo(json.dumps(rows, default=str, indent=2))
+    elif not rows:
+        click.echo(empty)
+    else:
+        table = [list(rows[0]), *([plain(cell) for cell in row.values()] for row in rows)]
+        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+        for line in table:
+            click.echo("  ".join(map(str.ljust, line, widths)).rstrip())

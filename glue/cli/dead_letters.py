@@ -1,0 +1,73 @@
+"""waypost dead-letters"""
+
+from collections.abc import Callable
+
+import click
+
+from waypost import database
+from waypost.cli.base import Target, cli, json_option, print_rows, with_target
+
+_BRIEF = ("dead_letter_id", "tenant", "processor", "state", "attempts", "last_error")
+
+any_tenant_option = click.option("--tenant", help="Only this tenant's.")
+processor_option = click.option("--processor", help="Only this processor's.")
+
+
+@cli.group("dead-letters")
+def dead_letters() -> None:
+    """Rejected input and failed work."""
+
+
+@dead_letters.command("list")
+@any_tenant_option
+@processor_option
+@click.option("--before", type=int, help="Continue below this id.")
+@click.option("--limit", type=click.IntRange(1, 1000), default=100, show_default=True)
+@json_option
+@with_target
+def list_(
+    target: Target,
+    tenant: str | None,
+    processor: str | None,
+    before: int | None,
+    limit: int,
+    as_json: bool,
+) -> None:
+    """List them, newest first; --json adds their payloads."""
+    with target.connect("dead-letters") as db:
+        rows = db.execute(
+            "select * from core.list_dead_letters(%s, %s, %s, %s)",
+            [tenant, processor, before, limit],
+        ).fetchall()
+    shown = rows if as_json else [{key: row[key] for key in _BRIEF} for row in rows]
+    print_rows(shown, as_json, empty="No dead letters.")
+
+
+def _action(name: str, summary: str, outcome: str) -> Callable[..., None]:
+    @dead_letters.command(name, help=summary)
+    @click.argument("ids", nargs=-1, type=int)
+    @click.option("--all", "everything", is_flag=True, help="All that the filters match.")
+    @any_tenant_option
+    @processor_option
+    @with_target
+    def command(
+        target: Target,
+        ids: tuple[int, ...],
+        everything: bool,
+        tenant: str | None,
+        processor: str | None,
+    ) -> None:
+        if bool(ids) == everything:
+            raise click.UsageError("Give either ids or --all.")
+        with target.connect("dead-letters") as db:
+            query = f"select core.{name}_dead_letters(%s, %s, %s::bigint[])"
+            count = database.value(db.execute(query, [tenant, processor, list(ids) or None]))
+        click.echo(f"{count} {outcome}.")
+        if count < len(set(ids)):
+            raise click.ClickException('Some ids are unknown. See "waypost dead-letters list".')
+
+    return command
+
+
+_action("retry", "Hand them back to the worker.", "handed back to the worker")
+_action("discard", "Delete them for good.", "discarded")

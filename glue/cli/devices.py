@@ -1,0 +1,94 @@
+"""waypost readers and waypost routes"""
+
+import click
+
+from waypost import database
+from waypost.cli.base import Target, cli, json_option, print_rows, tenant_option, with_target
+
+
+@cli.group()
+def readers() -> None:
+    """RFID readers and cameras: how they are, and where."""
+
+
+@readers.command("list")
+@tenant_option
+@json_option
+@with_target
+def list_readers(target: Target, tenant: str, as_json: bool) -> None:
+    """Each device that has sent anything, with its health."""
+    query = """
+        select device, status, last_heard_at, last_error, (
+            select string_agg(distinct l.location, ', ') from tracking.device_locations l
+            where (l.tenant, l.device) = (h.tenant, h.device)
+        ) as location
+        from iot.reader_health h where tenant = %s order by device
+    """
+    with target.connect("readers", "site") as db:
+        print_rows(db.execute(query, [tenant]).fetchall(), as_json, empty="No reader was heard.")
+
+
+@readers.command("map")
+@click.argument("device")
+@click.argument("location")
+@click.option("--antenna", type=int, help="Only this antenna.")
+@click.option("--min-rssi", type=float, help="Weaker reads of the device do not count.")
+@click.option("--since", metavar="TIME", help="Only reads from then on; default: past ones too.")
+@tenant_option
+@with_target
+def map_reader(
+    target: Target,
+    device: str,
+    location: str,
+    antenna: int | None,
+    min_rssi: float | None,
+    since: str | None,
+    tenant: str,
+) -> None:
+    """Place a device at a location."""
+    with target.connect("readers", "site") as db:
+        db.execute(
+            "select tracking.map_device(%s, %s, %s, %s, %s, %s)",
+            [tenant, device, location, antenna, min_rssi, since],
+        )
+    click.echo("Mapped.")
+
+
+@cli.group()
+def routes() -> None:
+    """MQTT topics other than the default ones."""
+
+
+@routes.command("add")
+@click.argument("pattern")
+@click.argument("kind")
+@click.option("--device", default="{1}", show_default=True, help="{1} is the first wildcard.")
+@tenant_option
+@with_target
+def add_route(target: Target, pattern: str, kind: str, device: str, tenant: str) -> None:
+    """Lead a topic filter, such as zebra/+/data, to reads, cameras or meters."""
+    with target.connect("routes", "site") as db:
+        db.execute("select core.add_route(%s, %s, %s, %s)", [tenant, pattern, kind, device])
+    click.echo("Added. Listeners subscribe within seconds.")
+
+
+@routes.command("list")
+@json_option
+@with_target
+def list_routes(target: Target, as_json: bool) -> None:
+    """List the routes of all tenants."""
+    with target.connect("routes", "site") as db:
+        rows = db.execute("select * from core.routes order by pattern").fetchall()
+    print_rows(rows, as_json, empty="Only the default topics are in use.")
+
+
+@routes.command("remove")
+@click.argument("pattern")
+@tenant_option
+@with_target
+def remove_route(target: Target, pattern: str, tenant: str) -> None:
+    """Remove a route."""
+    with target.connect("routes", "site") as db:
+        if not database.value(db.execute("select core.remove_route(%s, %s)", [tenant, pattern])):
+            raise click.ClickException('There is no such route. See "waypost routes list".')
+    click.echo("Removed.")

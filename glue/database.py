@@ -1,0 +1,110 @@
+"""Connections to PostgreSQL, and its errors in words."""
+
+import asyncio
+import logging
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import asynccontextmanager
+from typing import Any, NoReturn
+
+import psycopg
+from psycopg.conninfo import conninfo_to_dict
+from psycopg.rows import DictRow, dict_row
+
+from waypost.errors import WaypostError
+
+Connection = psycopg.Connection[DictRow]
+AsyncConnection = psycopg.AsyncConnection[DictRow]
+
+log = logging.getLogger(__name__)
+
+
+def connection_options(url: str, purpose: str) -> dict[str, Any]:
+    """What every connection of ours is opened with; the URL's own parameters win."""
+    try:
+        given = conninfo_to_dict(url)
+    except psycopg.ProgrammingError:
+        # The driver's message would repeat the password.
+        raise WaypostError(
+            "DATABASE_URL is not a PostgreSQL URL",
+            "Write it as postgresql://USER:PASSWORD@HOST:5432/DATABASE.",
+        ) from None
+    defaults = {
+        "application_name": f"waypost {purpose}",
+        "client_encoding": "UTF8",
+        "connect_timeout": 10,
+        # A server that vanishes without closing the connection is noticed within a minute.
+        "keepalives_idle": 30,
+        "keepalives_interval": 10,
+        "keepalives_count": 3,
+        "tcp_user_timeout": 60_000,
+    }
+    return {
+        **{key: value for key, value in defaults.items() if key not in given},
+        "autocommit": True,
+        "row_factory": dict_row,
+        # Prepared statements do not survive a pooler in transaction mode.
+        "prepare_threshold": None,
+    }
+
+
+def connect(url: str, purpose: str) -> Connection:
+    """An autocommit connection whose rows are dicts; `purpose` shows in pg_stat_activity."""
+    try:
+        return Connection.connect(url, **connection_options(url, purpose))
+    except psycopg.OperationalError as error:
+        raise WaypostError(
+            f"cannot connect to PostgreSQL: {describe(error)}",
+            "Check DATABASE_URL and that the server is running.",
+        ) from error
+
+
+@asynccontextmanager
+async def connect_async(url: str, purpose: str) -> AsyncIterator[AsyncConnection]:
+    """Like `connect`, for a part: errors stay the driver's, so that the part can retry."""
+    connection = await AsyncConnection.connect(url, **connection_options(url, purpose))
+    try:
+        yield connection
+    finally:
+        await connection.close()
+
+
+async def keep_connected(
+    url: str, purpose: str, loop: Callable[[AsyncConnection], Awaitable[None]]
+) -> NoReturn:
+    """Run `loop` for ever, on a new connection whenever the database fails it."""
+    said = ""
+    while True:
+        try:
+            async with connect_async(url, purpose) as connection:
+                said = ""
+                await loop(connection)
+        except psycopg.Error as error:
+            if said != describe(error):
+                said = describe(error)
+                log.warning("%s is waiting for the database: %s", purpose, said)
+        await asyncio.sleep(1)
+
+
+def one(cursor: psycopg.Cursor[DictRow]) -> DictRow:
+    """The row of a query that always returns one."""
+    (row,) = cursor.fetchall()
+    return row
+
+
+def value(cursor: psycopg.Cursor[DictRow]) -> Any:
+    """The value of a query that returns one row of one column."""
+    (found,) = one(cursor).values()
+    return found
+
+
+def describe(error: psycopg.Error) -> str:
+    """The error's cause and remedy on one line, without SQL or row data."""
+    message = error.diag.message_primary or str(error).partition("\n")[0]
+    hint = error.diag.message_hint
+    return " ".join(str(WaypostError(message, hint or "")).split())
+
+
+def printable(url: str) -> str:
+    """Where a URL points, without its password."""
+    parts = conninfo_to_dict(url)
+    return " ".join(f"{k}={parts[k]}" for k in ("host", "port", "dbname", "user") if k in parts)

@@ -1,0 +1,76 @@
+"""MQTT_URL: mqtt[s]://USER:PASSWORD@HOST:PORT?cafile=&certfile=&keyfile=&protocol=&group="""
+
+import ssl
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+from urllib.parse import parse_qsl, unquote, urlsplit
+
+import aiomqtt
+
+from waypost.errors import WaypostError
+
+_TLS_OPTIONS = ("cafile", "certfile", "keyfile")
+_PROTOCOLS = {"5": aiomqtt.ProtocolVersion.V5, "3.1.1": aiomqtt.ProtocolVersion.V311}
+
+
+@dataclass(frozen=True)
+class Address:
+    host: str
+    port: int
+    username: str | None
+    password: str | None = field(repr=False)
+    tls: ssl.SSLContext | None
+    protocol: aiomqtt.ProtocolVersion
+    # The shared subscription's name; "" for none, and None while it is not chosen.
+    group: str | None
+
+    @classmethod
+    def parse(cls, url: str) -> Self:
+        try:
+            parts = urlsplit(url)
+            options = dict(parse_qsl(parts.query, keep_blank_values=True))
+            secure = {"mqtt": False, "mqtts": True}[parts.scheme]
+            protocol = _PROTOCOLS[options.pop("protocol", "5")]
+            port = parts.port or (8883 if secure else 1883)
+            group = options.pop("group", None if protocol is _PROTOCOLS["5"] else "")
+            if not parts.hostname or options.keys() - set(_TLS_OPTIONS if secure else ()):
+                raise ValueError
+        except (KeyError, ValueError):
+            raise WaypostError(
+                "MQTT_URL is not a broker's address",
+                "Write mqtt://HOST:1883 or mqtts://USER:PASSWORD@HOST:8883. The options are "
+                "protocol (5 or 3.1.1), group and, with mqtts, cafile, certfile and keyfile.",
+            ) from None
+        username, password = (part and unquote(part) for part in (parts.username, parts.password))
+        tls = _tls_context(options) if secure else None
+        return cls(parts.hostname, port, username, password, tls, protocol, group)
+
+    def __str__(self) -> str:
+        return f"{'mqtts' if self.tls else 'mqtt'}://{self.host}:{self.port}"
+
+    def in_group(self, default: str) -> Self:
+        return replace(self, group=default) if self.group is None else self
+
+    def client(self, **options: Any) -> aiomqtt.Client:
+        return aiomqtt.Client(
+            self.host,
+            self.port,
+            username=self.username,
+            password=self.password,
+            tls_context=self.tls,
+            protocol=self.protocol,
+            **options,
+        )
+
+
+def _tls_context(options: dict[str, str]) -> ssl.SSLContext:
+    try:
+        context = ssl.create_default_context(cafile=options.get("cafile"))
+        if "certfile" in options:
+            context.load_cert_chain(options["certfile"], options.get("keyfile"))
+    except OSError as error:
+        raise WaypostError(
+            f"cannot load the certificates that MQTT_URL names: {error.strerror}",
+            "Check that cafile, certfile and keyfile are readable PEM files.",
+        ) from error
+    return context
