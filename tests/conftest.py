@@ -1,0 +1,154 @@
+"""Each test gets a clone of a migrated template, on a server that the run starts.
+
+WAYPOST_TEST_POSTGRES names the bin folder of another PostgreSQL to run in place of the embedded
+one. Either way, the databases' owner is no superuser.
+"""
+
+import os
+import threading
+import uuid
+from contextlib import ExitStack
+from pathlib import Path
+
+import httpx
+import pytest
+import uvicorn
+from pytest_postgresql.janitor import DatabaseJanitor
+
+from tests.support import processes
+from tests.support.db import Db
+from tests.support.mosquitto import Mosquitto
+from tests.support.system import eventually, free_port
+from waypost.api.app import create_app
+from waypost.embedded import OWNER, SERVICE, EmbeddedPostgres
+from waypost.migrate import migrate
+
+
+@pytest.fixture(scope="session")
+def server(tmp_path_factory):
+    """The shared server. A test that crashes PostgreSQL starts one of its own."""
+    programs = os.environ.get("WAYPOST_TEST_POSTGRES")
+    settings = {"fsync": "off", "shared_buffers": "128MB"}
+    folder = tmp_path_factory.mktemp("server")
+    with EmbeddedPostgres(folder, programs and Path(programs), settings) as running:
+        running.create_database()
+        yield running
+
+
+@pytest.fixture(scope="session")
+def template(server):
+    """The name of a mode's migrated template."""
+    made = {}
+
+    def name_of(mode):
+        if mode not in made:
+            server.create_database(f"{mode}_template")
+            migrate(server.url(f"{mode}_template"), mode)
+            server.service_url()
+            made[mode] = f"{mode}_template"
+        return made[mode]
+
+    return name_of
+
+
+@pytest.fixture
+def new_database(server, template):
+    """Makes a database ("site", "hub", or None for an empty one), and returns the owner's URL."""
+    with ExitStack() as stack:
+
+        def make(mode="site"):
+            name = f"test_{uuid.uuid4().hex[:12]}"
+            options = {"host": str(server.sockets), "port": 5432, "dbname": name}
+            source = template(mode) if mode else None
+            DatabaseJanitor(user=OWNER, template_dbname=source, **options).init()
+            stack.callback(DatabaseJanitor(user="postgres", **options).drop)
+            return server.url(name)
+
+        yield make
+
+
+@pytest.fixture
+def mode():
+    """Override this in a module or a conftest to make `db`, `api` and `cli` a hub's."""
+    return "site"
+
+
+@pytest.fixture
+def db(new_database, mode):
+    with Db(new_database(mode)) as connected:
+        yield connected
+
+
+@pytest.fixture
+def connect(db):
+    """Opens further connections to the test's database, as its owner or as another login."""
+    with ExitStack() as stack:
+        yield lambda user=OWNER: stack.enter_context(Db(db.url.replace(f"{OWNER}@", f"{user}@")))
+
+
+@pytest.fixture
+def login(db, connect):
+    """A connection of a new login in a role, granted the tenants that follow."""
+
+    def make(role, *tenants):
+        name = f"login_{uuid.uuid4().hex[:12]}"
+        db.execute(f"create role {name} login in role {role}")
+        for tenant in tenants:
+            db.execute("select core.grant_tenant(%s, %s)", name, tenant)
+        return connect(name)
+
+    return make
+
+
+@pytest.fixture
+def service_url(db):
+    """The database's URL for a login that has waypost_app and nothing else."""
+    return db.url.replace(f"{OWNER}@", f"{SERVICE}@")
+
+
+@pytest.fixture
+def api_url(service_url, mode):
+    """The API, served over real HTTP from a thread."""
+    port = free_port()
+    config = uvicorn.Config(create_app(service_url, mode), port=port, log_config=None, ws="none")
+    http = uvicorn.Server(config)
+    thread = threading.Thread(target=http.run, daemon=True)
+    thread.start()
+    eventually(lambda: http.started)
+    yield f"http://127.0.0.1:{port}"
+    http.should_exit = True
+    thread.join()
+
+
+@pytest.fixture
+def api(db, api_url):
+    """Makes an HTTP client with a new token of a scope and tenant, or with none."""
+    with ExitStack() as stack:
+
+        def client(scope=None, tenant="default"):
+            headers = {"Authorization": f"Bearer {db.token(scope, tenant)}"} if scope else {}
+            made = httpx.Client(base_url=api_url, headers=headers, timeout=60, trust_env=False)
+            return stack.enter_context(made)
+
+        yield client
+
+
+@pytest.fixture
+def cli(service_url):
+    """Runs a `waypost` command to its end, on the test's database."""
+    return lambda *arguments, **env: processes.run(
+        *arguments, **{"DATABASE_URL": service_url} | env
+    )
+
+
+@pytest.fixture
+def spawn():
+    """Starts long-running `waypost` commands, and stops them after the test."""
+    with ExitStack() as stack:
+        yield lambda *arguments, **env: stack.enter_context(processes.Process(*arguments, **env))
+
+
+@pytest.fixture
+def mosquitto(tmp_path):
+    with Mosquitto(tmp_path / "mosquitto") as broker:
+        yield broker

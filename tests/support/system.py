@@ -1,0 +1,59 @@
+"""What the machine supplies: programs, ports, data files and time."""
+
+import os
+import shutil
+import socket
+import time
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[2]
+SAMPLES = ROOT / "tests/samples"
+
+
+def lacking(reason):
+    """Skip for want of a Debian package; CI installs them all, so there it is a failure."""
+    if os.environ.get("WAYPOST_TEST_NO_SKIP"):
+        pytest.fail(reason)
+    pytest.skip(reason)
+
+
+def need(program, package=None):
+    """The path of a system program."""
+    found = shutil.which(program, path=f"{os.environ['PATH']}:/usr/sbin:/usr/local/sbin")
+    return found or lacking(f"needs {program} (Debian package {package or program})")
+
+
+def data_file(name):
+    """A public data file from the folder that WAYPOST_TEST_DATA names."""
+    path = Path(os.environ.get("WAYPOST_TEST_DATA", ""), name)
+    if "WAYPOST_TEST_DATA" not in os.environ or not path.exists():
+        pytest.skip(f"needs {name} in the folder that WAYPOST_TEST_DATA names")
+    return path
+
+
+_handed_out = set()
+
+
+def free_port():
+    while True:
+        with socket.create_server(("127.0.0.1", 0)) as probe:
+            port = probe.getsockname()[1]
+        if port not in _handed_out:
+            _handed_out.add(port)
+            return port
+
+
+def is_listening(port):
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0
+
+
+def eventually(check, timeout=60):
+    """Wait until `check()` is truthy, and return that. The timeout only ends a hang."""
+    deadline = time.monotonic() + timeout
+    while not (result := check()):
+        assert time.monotonic() < deadline, f"still {result!r} after {timeout} s"
+        time.sleep(0.05)
+    return result
