@@ -1,0 +1,67 @@
+-- The zone's name as the time zone database spells it. Abbreviations and offsets are refused:
+-- they ignore summer time, and PostgreSQL reads "UTC+2" as two hours west.
+create or replace function metering._checked_time_zone(time_zone text)
+returns text language plpgsql set timezone = 'UTC' as $$
+begin
+    if upper(time_zone) in ('UTC', 'GMT') or time_zone ~* '^Etc/GMT[+-](1[0-2]|[0-9])$' or (
+        time_zone ~ '^[A-Za-z][A-Za-z_/-]{1,60}$'
+        and not exists (select from pg_timezone_abbrevs a where a.abbrev = upper(time_zone))
+    ) then
+        begin
+            return set_config('timezone', time_zone, true);
+        exception when invalid_parameter_value then
+            null;
+        end;
+    end if;
+    raise exception '"%" is not the name of a time zone', left(time_zone, 60)
+    using errcode = 'WP400', hint = 'Give a name such as Europe/Brussels, Asia/Kolkata or UTC.';
+end
+$$;
+
+create or replace function metering._utc_day(moment timestamptz)
+returns date language sql immutable parallel safe as $$
+    select date '2000-01-01'
+        + floor(date_part('epoch', moment - timestamptz '2000-01-01 00:00+00') / 86400)::integer
+$$;
+
+-- Where clocks go back to midnight, PostgreSQL picks the second one; the day began at the first.
+create or replace function metering._day_start(day date, time_zone text)
+returns timestamptz language sql stable as $$
+    select day::timestamp at time zone time_zone - case
+        when ((day::timestamp at time zone time_zone - interval '1 hour') at time zone time_zone)
+            >= day::timestamp
+        then interval '1 hour' else interval '0'
+    end
+$$;
+
+-- The local days from the one holding `since` to the one holding `until`.
+create or replace function metering._days(time_zone text, since timestamptz, until timestamptz)
+returns table (day date, starts timestamptz, ends timestamptz) language sql stable as $$
+    select d.day, d.starts, d.ends
+    from (
+        select n.day, metering._day_start(n.day, time_zone), metering._day_start(n.day + 1, time_zone)
+        from (
+            select date '2000-01-01' + generate_series(
+                (since at time zone time_zone)::date - date '2000-01-01',
+                ((until + interval '1 hour') at time zone time_zone)::date - date '2000-01-01'
+            ) as day
+        ) n
+        offset 0
+    ) d (day, starts, ends)
+    where d.starts <= until and d.ends > since
+$$;
+
+-- The local hours from the one holding `since` to the one holding `until`. They are counted from
+-- midnight, so a day is a whole number of them in every zone.
+create or replace function metering._hours(time_zone text, since timestamptz, until timestamptz)
+returns table (starts timestamptz, ends timestamptz) language sql stable as $$
+    select h.starts, least(h.starts + interval '1 hour', h.day_ends)
+    from (
+        select d.ends as day_ends, generate_series(
+            date_bin('1 hour', greatest(since, d.starts), d.starts),
+            least(until, d.ends - interval '1 microsecond'),
+            interval '1 hour'
+        ) as starts
+        from metering._days(time_zone, since, until) d
+    ) h
+$$;

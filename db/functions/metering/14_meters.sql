@@ -1,0 +1,267 @@
+create or replace function metering._meter_item(meter metering.meter)
+returns jsonb language sql stable as $$
+    select to_jsonb(meter) - 'tenant_id' - 'meter_id' - 'site_id' - 'max_gap' || jsonb_build_object(
+        'site_uuid', s.uuid, 'max_gap_seconds', date_part('epoch', meter.max_gap)
+    )
+    from metering.site s
+    where s.tenant_id = meter.tenant_id and s.site_id = meter.site_id
+$$;
+
+create or replace function metering._find_meter(tenant_id integer, device text)
+returns metering.meter language plpgsql stable as $$
+#variable_conflict use_variable
+declare
+    meter metering.meter;
+begin
+    select m.* into meter from metering.meter m where m.tenant_id = tenant_id and m.device = device;
+    if not found then
+        raise exception 'there is no meter "%"', left(device, 200)
+        using errcode = 'WP404', hint = 'Add it with "waypost meters add" or metering.add_device.';
+    end if;
+    return meter;
+end
+$$;
+
+create or replace function metering._checked_meter(meter metering.meter)
+returns metering.meter language plpgsql immutable as $$
+begin
+    meter.device := core._checked_name('device', meter.device);
+    meter.name := core._checked_name('meter''s name', coalesce(meter.name, meter.device));
+    meter.description := metering._checked_note('description', meter.description);
+    meter.is_active := coalesce(meter.is_active, true);
+    meter.wraps_at_kwh := nullif(meter.wraps_at_kwh, 0);
+    meter.max_gap := coalesce(meter.max_gap, '65 minutes');
+    if meter.wraps_at_kwh not between 0.001 and 1e15 then
+        raise exception 'a register cannot wrap at % kWh', meter.wraps_at_kwh
+        using errcode = 'WP400', hint = 'Give the reading that shows as zero, such as 100000.';
+    elsif meter.max_gap not between '1 second' and '400 days' then
+        raise exception 'max_gap cannot be %', meter.max_gap
+        using errcode = 'WP400', hint = 'Give from 1 second to 400 days, such as "20 minutes".';
+    end if;
+    -- In seconds alone: adding days or months to a time depends on the session's time zone.
+    meter.max_gap := make_interval(secs => date_part('epoch', meter.max_gap));
+    return meter;
+end
+$$;
+
+-- What the totals of a meter depend on, beside its readings.
+create or replace view metering._meter_rules as
+select m.tenant_id, m.meter_id, s.time_zone, m.max_gap, m.wraps_at_kwh
+from metering.meter m
+join metering.site s using (tenant_id, site_id);
+
+create or replace function metering._rules(tenant_id integer, meter_id integer)
+returns metering._meter_rules language sql stable as $$
+    select r.* from metering._meter_rules r where r.tenant_id = $1 and r.meter_id = $2
+$$;
+
+-- Every change to a meter passes here, with the tenant's lock "metering.catalog" held. The topic
+-- metering.meters gets the meter as it now is, before any of its readings.
+create or replace function metering._save_meter(meter metering.meter)
+returns metering.meter language plpgsql as $$
+declare
+    previous metering.meter;
+    rules metering._meter_rules;
+begin
+    select m.* into previous
+    from metering.meter m where m.tenant_id = meter.tenant_id and m.uuid = meter.uuid;
+    meter := metering._checked_meter(meter);
+    meter.meter_id := coalesce(previous.meter_id, (
+        select coalesce(max(m.meter_id), 0) + 1
+        from metering.meter m where m.tenant_id = meter.tenant_id
+    ));
+    meter.updated_at := previous.updated_at;
+    if meter is not distinct from previous then
+        return meter;
+    end if;
+
+    rules := metering._rules(meter.tenant_id, meter.meter_id);
+    meter.updated_at := clock_timestamp();
+    insert into metering.meter select meter.*
+    on conflict on constraint meter_pkey do update set
+        site_id = excluded.site_id, device = excluded.device, name = excluded.name,
+        description = excluded.description, is_active = excluded.is_active,
+        wraps_at_kwh = excluded.wraps_at_kwh, max_gap = excluded.max_gap,
+        updated_at = excluded.updated_at;
+    if previous.meter_id is null then
+        insert into metering.meter_state (tenant_id, meter_id)
+        values (meter.tenant_id, meter.meter_id);
+    elsif rules is distinct from metering._rules(meter.tenant_id, meter.meter_id) then
+        perform metering._replay(meter.tenant_id, array[meter.meter_id]);
+    end if;
+    perform core._publish(
+        'metering.meters', meter.tenant_id, jsonb_build_array(metering._meter_item(meter))
+    );
+    return meter;
+exception when unique_violation then
+    raise exception 'another meter is the device "%"', meter.device
+    using errcode = 'WP409', hint = 'Choose an id that metering.devices does not show.';
+end
+$$;
+
+-- Makes a meter what another database says it is.
+create or replace function metering._upsert_meter(
+    tenant_id integer, uuid uuid, site_uuid uuid, device text, name text default null,
+    description text default null, is_active boolean default true,
+    wraps_at_kwh double precision default null, max_gap interval default null
+) returns integer language plpgsql as $$
+#variable_conflict use_variable
+declare
+    site_id integer;
+begin
+    perform core._lock('metering.catalog', tenant_id);
+    select s.site_id into site_id
+    from metering.site s where s.tenant_id = tenant_id and s.uuid = site_uuid;
+    if not found then
+        raise exception 'there is no site %', site_uuid
+        using errcode = 'WP404', hint = 'Send the site before its meters.';
+    end if;
+    device := coalesce(nullif(device, ''), uuid::text);
+    device := metering._distinct_name(device, uuid, exists (
+        select from metering.meter m
+        where m.tenant_id = tenant_id and m.device = device and m.uuid <> uuid
+    ));
+    return (metering._save_meter((
+        tenant_id, null, site_id, uuid, device, name, description, is_active, wraps_at_kwh,
+        max_gap, null
+    )::metering.meter)).meter_id;
+end
+$$;
+
+create or replace function metering.add_device(
+    tenant text, site text, device text, name text default null, description text default null,
+    wraps_at_kwh double precision default null, max_gap interval default null
+) returns uuid language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
+#variable_conflict use_variable
+declare
+    id integer := core._tenant_id(tenant);
+    place metering.site;
+    meter metering.meter;
+begin
+    perform core._checked_name('device', device), core._lock('metering.catalog', id);
+    place := metering._find_site(id, site);
+    select m.* into meter from metering.meter m where m.tenant_id = id and m.device = device;
+    if not found then
+        perform metering._upsert_meter(id, gen_random_uuid(), place.uuid, device);
+    elsif meter.site_id <> place.site_id then
+        raise exception 'the meter "%" exists, at another site', device
+        using errcode = 'WP409', hint = 'Move it with "waypost meters set" or metering.update_device.';
+    end if;
+    perform metering.update_device(
+        tenant, device, name => name, description => description,
+        wraps_at_kwh => wraps_at_kwh, max_gap => max_gap
+    );
+    return (metering._find_meter(id, device)).uuid;
+end
+$$;
+comment on function metering.add_device(text, text, text, text, text, double precision, interval) is
+'Adds a meter to a site, unless it is there, takes in the rows that waited for it, and returns '
+'its UUID. wraps_at_kwh is the reading at which its registers return to zero. max_gap is the '
+'longest silence that is normal for it: 65 minutes unless given.';
+
+create or replace function metering.update_device(
+    tenant text, device text, site text default null, name text default null,
+    description text default null, is_active boolean default null,
+    wraps_at_kwh double precision default null, max_gap interval default null,
+    new_device text default null
+) returns void language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
+declare
+    id integer := core._tenant_id(tenant);
+    meter metering.meter;
+begin
+    perform core._lock('metering.catalog', id);
+    meter := metering._find_meter(id, device);
+    if site is not null then
+        meter.site_id := (metering._find_site(id, site)).site_id;
+    end if;
+    meter.device := coalesce(new_device, meter.device);
+    meter.name := coalesce(name, meter.name);
+    meter.description := coalesce(description, meter.description);
+    meter.is_active := coalesce(is_active, meter.is_active);
+    meter.wraps_at_kwh := coalesce(wraps_at_kwh, meter.wraps_at_kwh);
+    meter.max_gap := coalesce(max_gap, meter.max_gap);
+    perform metering._save_meter(meter);
+    while metering._release_waiting(id, meter.device) > 0 loop
+    end loop;
+end
+$$;
+comment on function metering.update_device(
+    text, text, text, text, text, boolean, double precision, interval, text
+) is
+'Changes what is given of a meter; an empty description or a wraps_at_kwh of 0 clears it. A new '
+'time zone, wrap or max_gap totals its history again.';
+
+-- Every meter that the caller may see, with its names.
+create or replace view metering._visible_meters as
+select
+    m.tenant_id,
+    m.meter_id,
+    v.tenant,
+    m.device,
+    s.name as site,
+    s.time_zone,
+    m.name,
+    m.description,
+    m.is_active and s.is_active as in_service,
+    m.is_active,
+    m.wraps_at_kwh,
+    m.max_gap,
+    m.uuid,
+    m.updated_at
+from metering.meter m
+join metering.site s using (tenant_id, site_id)
+join core._visible_tenants v using (tenant_id);
+
+create or replace view metering.devices with (security_barrier) as
+select
+    m.tenant,
+    m.device,
+    m.site,
+    m.time_zone,
+    m.name,
+    m.description,
+    m.is_active,
+    m.wraps_at_kwh,
+    m.max_gap,
+    st.first_at as first_reading_at,
+    st.last_at as last_reading_at,
+    m.uuid,
+    m.updated_at
+from metering._visible_meters m
+join metering.meter_state st using (tenant_id, meter_id);
+comment on view metering.devices is 'Meters. The device is the id that their rows carry.';
+
+-- Takes meters for writing, in one order for everybody.
+create or replace function metering._lock_meters(tenant_id integer, meter_ids integer[])
+returns void language plpgsql as $$
+begin
+    perform from metering.meter_state st
+    where st.tenant_id = _lock_meters.tenant_id and st.meter_id = any(meter_ids)
+    order by st.meter_id
+    for no key update;
+end
+$$;
+
+-- Deletes all that is kept of a tenant's meters, and returns how many readings that was.
+create or replace function metering._erase_tenant(tenant_id integer)
+returns bigint language plpgsql as $$
+#variable_conflict use_variable
+declare
+    readings bigint;
+begin
+    perform core._lock('metering.catalog', tenant_id);
+    perform metering._lock_meters(
+        tenant_id, array(select m.meter_id from metering.meter m where m.tenant_id = tenant_id)
+    );
+    select coalesce(sum(d.samples), 0) into readings from metering.day d where d.tenant_id = tenant_id;
+    delete from metering.reading t where t.tenant_id = tenant_id;
+    delete from metering.block t where t.tenant_id = tenant_id;
+    delete from metering.hour t where t.tenant_id = tenant_id;
+    delete from metering.day t where t.tenant_id = tenant_id;
+    delete from metering.gap t where t.tenant_id = tenant_id;
+    delete from metering.conflict t where t.tenant_id = tenant_id;
+    delete from metering.waiting_row t where t.tenant_id = tenant_id;
+    delete from metering.site t where t.tenant_id = tenant_id;
+    return readings;
+end
+$$;

@@ -1,0 +1,97 @@
+-- One meter's readings from `since` up to, and without, `until`: hot and cold, in no order.
+create or replace function metering._read(
+    tenant_id integer, meter_id integer, since timestamptz, until timestamptz
+) returns setof metering.reading language sql stable as $$
+    select r.*
+    from metering.reading r
+    where r.tenant_id = $1 and r.meter_id = $2 and r.time >= since and r.time < until
+    union all
+    select r.*
+    from metering.block b
+    cross join metering._unpack_block(b) r
+    where b.tenant_id = $1 and b.meter_id = $2
+        and b.day between (since at time zone 'UTC')::date and (until at time zone 'UTC')::date
+        and b.first_at < until and r.time >= since and r.time < until
+$$;
+
+-- Readings of one meter, given in time order, as a series.
+create or replace function metering._series(readings metering.reading[])
+returns metering.series language plpgsql immutable as $$
+begin
+    return (
+        select (
+            min(r.meter_id), array_agg(r.time), array_agg(r.active_power_kw),
+            array_agg(r.reactive_power_kvar), array_agg(r.apparent_power_kva),
+            array_agg(r.power_factor), array_agg(r.voltage_v), array_agg(r.frequency_hz),
+            array_agg(r.energy_imported_kwh), array_agg(r.energy_exported_kwh),
+            array_agg(r.interval_imported_kwh), array_agg(r.interval_exported_kwh),
+            array_agg(r.interval_seconds), array_agg(r.source)
+        )::metering.series
+        from unnest(readings) r
+    );
+end
+$$;
+
+create or replace function metering._read_series(
+    tenant_id integer, meter_id integer, since timestamptz, until timestamptz
+) returns metering.series language plpgsql as $$
+begin
+    return metering._series(array(
+        select r from metering._read(tenant_id, meter_id, since, until) r order by r.time
+    ));
+end
+$$;
+
+create or replace function metering._rows(tenant_id integer, batch metering.series[])
+returns setof metering.reading language sql immutable as $$
+    select
+        tenant_id, s.meter_id, unnest(s.times), unnest(s.active_power_kw),
+        unnest(s.reactive_power_kvar), unnest(s.apparent_power_kva), unnest(s.power_factor),
+        unnest(s.voltage_v), unnest(s.frequency_hz), unnest(s.energy_imported_kwh),
+        unnest(s.energy_exported_kwh), unnest(s.interval_imported_kwh),
+        unnest(s.interval_exported_kwh), unnest(s.interval_seconds), unnest(s.sources)
+    from unnest(batch) s
+$$;
+
+-- The field without its NULLs, or null if nothing is left. Values past 1e15 are left out too:
+-- no meter measures them, and their sums could overflow.
+create or replace function metering._curve(times timestamptz[], vals double precision[])
+returns metering.curve language plpgsql immutable as $$
+begin
+    if 1e15 > all(vals) and -1e15 < all(vals) then
+        return (times, vals);
+    elsif cardinality(array_remove(vals, null)) = 0 then
+        return null;
+    end if;
+    return (
+        select (array_agg(u.t), array_agg(u.v))::metering.curve
+        from unnest(times, vals) u (t, v)
+        where abs(u.v) < 1e15
+        having count(*) > 0
+    );
+end
+$$;
+
+create or replace function metering._last(items anyarray)
+returns anyelement language sql immutable as $$
+    select items[cardinality(items)]
+$$;
+
+-- How many of the sorted times are earlier than a moment.
+create or replace function metering._count_before(moment timestamptz, times timestamptz[])
+returns integer language sql stable as $$
+    select width_bucket(moment - interval '1 microsecond', times)
+$$;
+
+-- Each item but the first, beside the one before it.
+create or replace function metering._steps(items anyarray)
+returns table (previous anyelement, item anyelement) language sql immutable as $$
+    select unnest(items[:cardinality(items) - 1]), unnest(items[2:])
+$$;
+
+create or replace function metering._has_drop(vals double precision[])
+returns boolean language plpgsql immutable as $$
+begin
+    return exists (select from metering._steps(vals) s where s.item < s.previous);
+end
+$$;

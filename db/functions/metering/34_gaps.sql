@@ -1,0 +1,40 @@
+-- A gap is time that no reading covers, for longer than the meter's max_gap. New readings can
+-- only shorten and split gaps, if the time before the first and after the last counts as two.
+-- `st` is the meter's state before the series.
+create or replace function metering._note_gaps(
+    st metering.meter_state, s metering.series, max_gap interval
+) returns void language plpgsql as $$
+declare
+    ends timestamptz[] := s.times;
+    known_until timestamptz := st.last_at + coalesce(st.last_values[11], 0) * interval '1 second';
+    remaining tstzmultirange;
+begin
+    if cardinality(array_remove(s.interval_seconds, null)) > 0 then
+        ends := array(
+            select u.t + coalesce(u.seconds, 0) * interval '1 second'
+            from unnest(s.times, s.interval_seconds) u (t, seconds)
+        );
+    end if;
+    with touched as (
+        delete from metering.gap g
+        where g.tenant_id = st.tenant_id and g.meter_id = st.meter_id
+            and g.ended_at > s.times[1] and g.started_at <= metering._last(ends)
+        returning tstzrange(g.started_at, g.ended_at, '()') as span
+    ), open_before as (
+        select t.span from touched t
+        union all
+        values (tstzrange(null, st.first_at, '()')), (tstzrange(known_until, null, '()'))
+    ), left_open as (
+        select tstzrange(u.since, u.until, '()') as span
+        from (select unnest(array_prepend(null, ends)), unnest(s.times)) u (since, until)
+        where (u.until - u.since <= max_gap) is not true
+    )
+    select (select range_agg(o.span) from open_before o) * (select range_agg(o.span) from left_open o)
+    into remaining;
+
+    insert into metering.gap (tenant_id, meter_id, started_at, ended_at)
+    select st.tenant_id, st.meter_id, lower(span), upper(span)
+    from unnest(remaining) span
+    where upper(span) - lower(span) > max_gap;
+end
+$$;

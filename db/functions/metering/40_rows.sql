@@ -1,0 +1,184 @@
+-- Reads a batch of rows in our own shape into one series per device.
+
+create or replace function metering._fields()
+returns text[] language sql immutable as $$
+    select array[
+        'active_power_kw', 'reactive_power_kvar', 'apparent_power_kva', 'power_factor',
+        'voltage_v', 'frequency_hz', 'energy_imported_kwh', 'energy_exported_kwh',
+        'interval_imported_kwh', 'interval_exported_kwh', 'interval_seconds'
+    ]
+$$;
+
+create or replace function metering._check_size(bytes bigint, row_count bigint)
+returns void language plpgsql immutable as $$
+begin
+    if bytes > 64 * 1024 * 1024 or row_count > 200000 then
+        raise exception 'the batch is over 64 MiB or 200,000 rows'
+        using errcode = 'WP413', hint = 'Send it in smaller batches; 5,000 rows is a good size.';
+    end if;
+end
+$$;
+
+create or replace function metering._is_local_time(value text)
+returns boolean language sql immutable as $$
+    select value collate "C" ~ '^\d{4}-\d\d-\d\d[T ]\d\d:\d\d(:\d\d(\.\d{1,9})?)?$'
+$$;
+
+-- A time without an offset is on the site's clock. In the hour that a clock change repeats, it is
+-- the first pass if the second had not come when it was received, and else the second.
+create or replace function metering._local_time(value text, time_zone text, received_at timestamptz)
+returns timestamptz language plpgsql stable as $$
+declare
+    moment timestamptz;
+begin
+    moment := value::timestamp at time zone time_zone;
+    if moment > received_at + interval '30 minutes'
+        and (moment - interval '1 hour') at time zone time_zone = value::timestamp
+    then
+        return moment - interval '1 hour';
+    end if;
+    return moment;
+exception when data_exception then
+    return null;
+end
+$$;
+
+create or replace function metering._parse_row_time(
+    tenant_id integer, device text, value text, received_at timestamptz
+) returns timestamptz language plpgsql stable as $$
+#variable_conflict use_variable
+begin
+    if not metering._is_local_time(value) then
+        return core._parse_time(value);
+    end if;
+    -- An unknown meter's row is only kept for now. The zone furthest east lets any true time pass.
+    return metering._local_time(value, coalesce((
+        select s.time_zone
+        from metering.meter m
+        join metering.site s on s.tenant_id = tenant_id and s.site_id = m.site_id
+        where m.tenant_id = tenant_id and m.device = device
+    ), 'Etc/GMT-14'), received_at);
+end
+$$;
+
+-- Raises a data_exception if any row holds a value of the wrong type. Hashing keeps the rows of
+-- each group in their order, which sorting would not.
+create or replace function metering._group_rows(
+    tenant_id integer, rows json, received_at timestamptz, by_uuid boolean
+) returns metering.parsed[] language plpgsql stable set enable_sort = off as $$
+declare
+    earliest timestamptz := core._setting(tenant_id, 'core.earliest_time')::timestamptz;
+    latest timestamptz := received_at + core._setting(tenant_id, 'core.clock_tolerance')::interval;
+begin
+    return array(
+        select (
+            r.device, r.problem, array_agg(r.place), (
+                null, array_agg(r.moment), array_agg(r.active_power_kw),
+                array_agg(r.reactive_power_kvar), array_agg(r.apparent_power_kva),
+                array_agg(r.power_factor), array_agg(r.voltage_v), array_agg(r.frequency_hz),
+                array_agg(r.energy_imported_kwh), array_agg(r.energy_exported_kwh),
+                array_agg(r.interval_imported_kwh), array_agg(r.interval_exported_kwh),
+                array_agg(r.interval_seconds), array_agg(r.source)
+            )::metering.series
+        )::metering.parsed
+        from (
+            select t.*, coalesce(t.fault, core._time_problem(t.moment, earliest, latest), case
+                when t.largest is null
+                    then 'no_values: the row holds no measurement. Give a field such as '
+                        'active_power_kw or energy_imported_kwh.'
+                when t.largest >= 'Infinity'
+                    then 'bad_value: a value is NaN or infinite. Send null for a missing value.'
+                when t.interval_seconds not between 1 and 400 * 86400
+                    or t.interval_seconds <> round(t.interval_seconds)
+                    then 'bad_value: interval_seconds is out of range. '
+                        'Give whole seconds, from 1 second to 400 days.'
+                when length(t.source) > 50
+                    then 'bad_value: the source is too long. Give at most 50 characters.'
+            end) as problem
+            from (
+                select
+                    case when by_uuid then lower(j.device_text) else j.device_text end as device,
+                    j.*, j.ordinality::integer as place,
+                    case
+                        -- The usual spellings, told apart far faster than by a regular expression.
+                        when j.time like '2___-__-__T__:__:__%Z' or j.time like '2___-__-_____:__:__%+__:__'
+                            or j.time like '2___-__-_____:__:__%-__:__' then j.time::timestamptz
+                        when by_uuid then core._parse_time(j.time)
+                        else metering._parse_row_time(tenant_id, j.device_text, j.time, received_at)
+                    end as moment,
+                    greatest(
+                        abs(j.active_power_kw), abs(j.reactive_power_kvar), abs(j.apparent_power_kva),
+                        abs(j.power_factor), abs(j.voltage_v), abs(j.frequency_hz),
+                        abs(j.energy_imported_kwh), abs(j.energy_exported_kwh),
+                        abs(j.interval_imported_kwh), abs(j.interval_exported_kwh)
+                    ) as largest
+                from rows from (json_to_recordset(rows) as (
+                    device text, "(fault)" text, time text, active_power_kw double precision,
+                    reactive_power_kvar double precision, apparent_power_kva double precision,
+                    power_factor double precision, voltage_v double precision,
+                    frequency_hz double precision, energy_imported_kwh double precision,
+                    energy_exported_kwh double precision, interval_imported_kwh double precision,
+                    interval_exported_kwh double precision, interval_seconds double precision,
+                    source text
+                )) with ordinality j (device_text, fault)
+                offset 0
+            ) t
+        ) r
+        group by r.device, r.problem
+    );
+end
+$$;
+
+-- Why _group_rows would raise on this row, or null.
+create or replace function metering._row_fault(item json)
+returns text language plpgsql stable as $$
+declare
+    fields jsonb;
+    field text;
+begin
+    if json_typeof(item) <> 'object' then
+        return 'bad_row: the row is not a JSON object. Send {"device", "time", ...}.';
+    end if;
+    fields := item::jsonb;
+    if fields ->> 'time' like '2___-__-_____:__:__%' and not metering._is_local_time(fields ->> 'time')
+        and core._parse_time(fields ->> 'time') is null
+    then
+        return core._time_problem(null, null, null);
+    end if;
+    foreach field in array metering._fields() loop
+        perform (fields ->> field)::double precision where fields ? field;
+    end loop;
+    return null;
+exception when data_exception then
+    return case
+        when field is null
+            then 'bad_row: the row holds a NUL, broken Unicode or a vast number. Mend the sender.'
+        else format('bad_value: %s is not a number in range. Send a number, or null.', field)
+    end;
+end
+$$;
+
+-- Most batches are well typed, so rows are looked at one by one only after a cast has failed.
+create or replace function metering._parse_rows(
+    tenant_id integer, rows json, received_at timestamptz, by_uuid boolean
+) returns metering.parsed[] language plpgsql stable as $$
+begin
+    return metering._group_rows(tenant_id, rows, received_at, by_uuid);
+exception when data_exception then
+    perform metering._check_size(0, json_array_length(rows));
+    return metering._group_rows(tenant_id, (
+        select json_agg(case when e.fault is null then e.item else json_build_object('(fault)', e.fault) end)
+        from (select item, metering._row_fault(item) as fault from json_array_elements(rows) item offset 0) e
+    ), received_at, by_uuid);
+end
+$$;
+
+-- A row in a form that can be kept. One that jsonb cannot hold, or would blow up, is kept as text.
+create or replace function metering._keepable(item json)
+returns jsonb language sql immutable as $$
+    select coalesce(
+        case when item::text !~ '[:,[]\s*-?[0-9.]+[eE][+-]?0*[1-9][0-9]{3}'
+            then core._try_json(item::text) end,
+        to_jsonb(item::text)
+    )
+$$;

@@ -1,0 +1,229 @@
+-- The topic metering.measurements gets each new or merged reading whole, in the shape of an
+-- ingest row whose device is the meter's UUID.
+create or replace function metering._announce(tenant_id integer, batch metering.series[])
+returns void language plpgsql set extra_float_digits = 1 set timezone = 'UTC' as $$
+#variable_conflict use_variable
+begin
+    perform core._publish('metering.measurements', tenant_id, jsonb_agg(metering._reading_item(m.uuid, r)))
+    from metering._rows(tenant_id, batch) r
+    join metering.meter m on m.tenant_id = tenant_id and m.meter_id = r.meter_id;
+end
+$$;
+
+create or replace function metering._reading_item(meter_uuid uuid, r metering.reading)
+returns jsonb language sql stable as $$
+    select jsonb_strip_nulls(to_jsonb(r) - '{tenant_id,meter_id}'::text[])
+        || jsonb_build_object('device', meter_uuid)
+$$;
+
+-- Stores series of known meters, one for each, and returns how many rows brought something new.
+create or replace function metering._store(tenant_id integer, batch metering.series[])
+returns integer language plpgsql as $$
+#variable_conflict use_variable
+declare
+    fresh metering.series[];
+    others metering.series[];
+    accepted integer;
+    merged record;
+begin
+    perform metering._lock_meters(tenant_id, array(select s.meter_id from unnest(batch) s));
+    -- Rows that rise in time from a meter's last reading can repeat nothing.
+    select
+        array_agg(c.series) filter (where c.is_new), array_agg(c.series) filter (where not c.is_new),
+        coalesce(sum(cardinality((c.series).times)) filter (where c.is_new), 0)
+    into fresh, others, accepted
+    from (
+        select s as series, s.times[1] > coalesce(st.last_at, '-infinity')
+            and not exists (select from metering._steps(s.times) t where t.item <= t.previous) as is_new
+        from unnest(batch) s
+        join metering.meter_state st on st.tenant_id = tenant_id and st.meter_id = s.meter_id
+        offset 0
+    ) c;
+    if others is not null then
+        merged := metering._merge(tenant_id, others);
+        fresh := fresh || merged.fresh;
+        accepted := accepted + merged.accepted;
+    end if;
+
+    if accepted > 0 then
+        insert into metering.reading select * from metering._rows(tenant_id, fresh);
+        perform metering._total(tenant_id, fresh);
+        if core._has_subscribers('metering.measurements') then
+            perform metering._announce(tenant_id, fresh);
+        end if;
+    end if;
+    return accepted;
+end
+$$;
+
+create or replace function metering._meter_id(tenant_id integer, device text, by_uuid boolean)
+returns table (meter_id integer) language sql stable as $$
+    select m.meter_id from metering.meter m where not by_uuid and m.tenant_id = $1 and m.device = $2
+    union all
+    select m.meter_id
+    from metering.meter m
+    where by_uuid and m.tenant_id = $1
+        and m.uuid = case when $2 ~ '^[0-9a-f]{8}(-?[0-9a-f]{4}){3}-?[0-9a-f]{12}$' then $2::uuid end
+$$;
+
+-- Stores the good rows of a JSON array, and tells the place (from 1) and reason of each other row
+-- without keeping it. With by_uuid, a row's device is its meter's UUID.
+create or replace function metering._ingest_rows(
+    tenant_id integer, rows json, by_uuid boolean default false,
+    received_at timestamptz default clock_timestamp(),
+    out accepted integer, out duplicates integer, out places integer[], out reasons text[]
+) language plpgsql
+set jit = off set work_mem = '32MB' set plan_cache_mode = force_generic_plan as $$
+declare
+    batch metering.series[];
+    good integer;
+    refused metering.parsed[];
+begin
+    if json_typeof(rows) is distinct from 'array' then
+        raise exception 'the rows are not a JSON array'
+        using errcode = 'WP400', hint = 'Send [{"device": ..., "time": ..., ...}].';
+    end if;
+    perform metering._check_size(pg_column_size(rows), 0);
+    if pg_column_size(rows) > 2 * 1024 * 1024 then
+        perform metering._check_size(0, json_array_length(rows));
+    end if;
+
+    select
+        array_agg(metering._of_meter(p.series, m.meter_id)) filter (where m.meter_id is not null),
+        coalesce(sum(cardinality(p.places)) filter (where m.meter_id is not null), 0),
+        array_agg((p.device, p.problem, p.places, null)::metering.parsed) filter (where m.meter_id is null)
+    into batch, good, refused
+    from unnest(metering._parse_rows(tenant_id, rows, received_at, by_uuid)) p
+    left join lateral (
+        select k.meter_id from metering._meter_id(tenant_id, p.device, by_uuid) k
+        where p.problem is null
+        limit 1
+    ) m on true;
+
+    select coalesce(array_agg(place order by place), '{}'), coalesce(array_agg(coalesce(p.problem, case
+        when core._is_name(p.device) then 'unknown_device: no meter has this id. Add it.'
+        else 'bad_device: the row names no device. Give 1 to 200 printable characters.'
+    end) order by place), '{}')
+    into places, reasons
+    from unnest(refused) p
+    cross join unnest(p.places) place;
+    perform metering._check_size(0, good + cardinality(places));
+
+    accepted := case when good = 0 then 0 else metering._store(tenant_id, batch) end;
+    duplicates := good - accepted;
+end
+$$;
+
+create or replace function metering._of_meter(s metering.series, meter_id integer)
+returns metering.series language plpgsql immutable as $$
+begin
+    s.meter_id := meter_id;
+    return s;
+end
+$$;
+
+-- Stores the good rows and keeps the others: an unknown meter's to wait, the rest as dead letters.
+create or replace function metering._ingest(
+    tenant_id integer, rows json, received_at timestamptz default clock_timestamp()
+) returns core.ingest_result language plpgsql as $$
+declare
+    stored record := metering._ingest_rows(tenant_id, rows, false, received_at);
+    waiting jsonb[];
+    bad jsonb[];
+    reasons text[];
+begin
+    if cardinality(stored.places) > 0 then
+        select
+            array_agg(k.item order by k.place) filter (where k.waits),
+            array_agg(k.item) filter (where not k.waits), array_agg(k.reason) filter (where not k.waits)
+        into waiting, bad, reasons
+        from (
+            select r.place, r.reason, kept.item,
+                r.reason like 'unknown_device:%' and kept.item ? 'device' as waits
+            from unnest(stored.places, stored.reasons) r (place, reason)
+            join json_array_elements(rows) with ordinality e (item, place) using (place)
+            cross join lateral (select metering._keepable(e.item) offset 0) kept (item)
+        ) k;
+        perform metering._keep_waiting(tenant_id, waiting, received_at);
+        perform core._reject('metering.rows', tenant_id, bad, reasons);
+    end if;
+    return (stored.accepted, stored.duplicates, cardinality(stored.places));
+end
+$$;
+
+create or replace function metering.ingest(tenant text, rows json)
+returns core.ingest_result language plpgsql security definer
+set search_path = pg_catalog, pg_temp as $$
+declare
+    id integer := core._tenant_id(tenant);
+begin
+    if json_typeof(rows) = 'object' then
+        rows := json_build_array(rows);
+    end if;
+    return core._tally('meters', id, metering._ingest(id, rows));
+end
+$$;
+comment on function metering.ingest(text, json) is
+'Stores rows [{device, time, active_power_kw, energy_imported_kwh, ...}] and totals them. A row '
+'that brings no new value is a duplicate. A rejected row is kept: in metering.waiting until its '
+'meter is added, or else as a dead letter. At most 200,000 rows and 64 MiB.';
+
+create or replace function metering.ingest(tenant text, rows jsonb)
+returns core.ingest_result language sql security definer set search_path = pg_catalog, pg_temp as $$
+    select metering.ingest(tenant, rows::json)
+$$;
+comment on function metering.ingest(text, jsonb) is
+'The same for jsonb, which is slower to parse than json or text.';
+
+create or replace function metering.ingest(tenant text, rows text)
+returns core.ingest_result language plpgsql security definer
+set search_path = pg_catalog, pg_temp as $$
+declare
+    document json;
+begin
+    perform metering._check_size(octet_length(rows), 0);
+    begin
+        document := rows::json;
+    exception when data_exception or statement_too_complex then
+        raise exception 'the rows are not valid JSON'
+        using errcode = 'WP400', hint = 'Send [{"device": ..., "time": ..., ...}].';
+    end;
+    return metering.ingest(tenant, document);
+end
+$$;
+comment on function metering.ingest(text, text) is 'The same for JSON as text.';
+
+create or replace function metering.reject_rows(tenant text, rows jsonb)
+returns integer language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
+declare
+    id integer := core._tenant_id(tenant);
+    rejected integer;
+begin
+    if jsonb_typeof(rows) is distinct from 'array' then
+        raise exception 'the rows are not a JSON array'
+        using errcode = 'WP400', hint = 'Send [{"row": ..., "reason": ...}].';
+    end if;
+    perform metering._check_size(pg_column_size(rows), jsonb_array_length(rows));
+    select core._reject(
+        'metering.rows', id, array_agg(coalesce(e -> 'row', e)),
+        array_agg(left(coalesce(e ->> 'reason', 'bad_row: the sender could not read it.'), 1000))
+    ) into rejected
+    from jsonb_array_elements(rows) e;
+    return (core._tally('meters', id, (0, 0, rejected))).rejected;
+end
+$$;
+comment on function metering.reject_rows(text, jsonb) is
+'Keeps what a sender could not read, [{row, reason}], as dead letters, each row once. Returns how '
+'many were given.';
+
+grant execute on function
+metering.ingest(text, json), metering.ingest(text, jsonb), metering.ingest(text, text),
+metering.reject_rows
+to waypost_ingest;
+
+-- A row is judged against the time that it is retried, so one dated ahead passes in the end.
+create or replace function metering._retry_rows(tenant_id integer, items jsonb)
+returns void language sql as $$
+    select metering._ingest(tenant_id, items::json)
+$$;
+call core._register_processor('metering.rows', 'metering._retry_rows', 'measurement');

@@ -1,0 +1,97 @@
+-- A filter on time cannot reach a block's key, so each of the meter's cold days has its times
+-- looked at. A filter on utc_day does reach it.
+create or replace view metering.measurements with (security_barrier) as
+select
+    m.tenant,
+    m.device,
+    r.time,
+    r.active_power_kw,
+    r.reactive_power_kvar,
+    r.apparent_power_kva,
+    r.power_factor,
+    r.voltage_v,
+    r.frequency_hz,
+    r.energy_imported_kwh,
+    r.energy_exported_kwh,
+    r.interval_imported_kwh,
+    r.interval_exported_kwh,
+    r.interval_seconds::integer as interval_seconds,
+    r.source,
+    m.site,
+    r.utc_day
+from metering._visible_meters m
+cross join lateral (
+    select hot.*, metering._utc_day(hot.time) as utc_day
+    from metering.reading hot
+    where hot.tenant_id = m.tenant_id and hot.meter_id = m.meter_id
+    union all
+    select cold.*, b.day as utc_day
+    from metering.block b
+    cross join metering._unpack_block(b) cold
+    where b.tenant_id = m.tenant_id and b.meter_id = m.meter_id
+) r;
+comment on view metering.measurements is
+'Every reading as it was sent, compressed or not. Over a long history, filter on utc_day as well '
+'as on time, or call metering.list_measurements.';
+
+-- Volatile, so that it takes its snapshot after its locks: an older one would find neither the
+-- rows of a partition that was emptied meanwhile, nor their blocks.
+create or replace function metering._list_measurements(
+    tenant text, device text, since timestamptz, until timestamptz, max_rows integer
+) returns setof metering.measurements language plpgsql volatile
+set jit = off set plan_cache_mode = force_generic_plan as $$
+#variable_conflict use_variable
+declare
+    meter metering.meter := metering._find_meter(core._tenant_id(tenant), device);
+    site text;
+begin
+    if max_rows < 1 then
+        raise exception 'a page cannot hold % rows', max_rows
+        using errcode = 'WP400', hint = 'Ask for 1 or more.';
+    end if;
+    select s.name into site
+    from metering.site s where s.tenant_id = meter.tenant_id and s.site_id = meter.site_id;
+    since := coalesce(since, '-infinity');
+    until := least(until, metering._page_end(meter, since, max_rows));
+    return query
+    select
+        tenant, device, r.time, r.active_power_kw, r.reactive_power_kvar, r.apparent_power_kva,
+        r.power_factor, r.voltage_v, r.frequency_hz, r.energy_imported_kwh, r.energy_exported_kwh,
+        r.interval_imported_kwh, r.interval_exported_kwh, r.interval_seconds::integer, r.source,
+        site, metering._utc_day(r.time)
+    from metering._read(meter.tenant_id, meter.meter_id, since, until) r
+    order by r.time
+    limit max_rows;
+end
+$$;
+
+create or replace function metering.list_measurements(
+    tenant text, device text, since timestamptz default null, until timestamptz default null,
+    max_rows integer default null
+) returns setof metering.measurements language sql stable security definer
+set search_path = pg_catalog, pg_temp as $$
+    select * from metering._list_measurements(tenant, device, since, until, max_rows)
+$$;
+comment on function metering.list_measurements(text, text, timestamptz, timestamptz, integer) is
+'One meter''s readings in time order, from `since` up to and without `until`. It reads only the '
+'days asked for.';
+grant execute on function metering.list_measurements to waypost_analyst;
+
+-- A time by which a meter has at least max_rows readings from `since` on, found from its hours.
+create or replace function metering._page_end(meter metering.meter, since timestamptz, max_rows integer)
+returns timestamptz language plpgsql stable as $$
+begin
+    return coalesce((
+        select c.hour + interval '1 hour'
+        from (
+            select h.hour, sum(h.samples) over (order by h.hour rows unbounded preceding) as samples
+            from metering.hour h
+            where h.tenant_id = meter.tenant_id and h.meter_id = meter.meter_id and h.hour >= since
+                and max_rows is not null
+        ) c
+        where c.samples >= max_rows
+        order by c.hour
+        limit 1
+    ), 'infinity');
+end
+$$;

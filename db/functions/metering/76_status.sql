@@ -1,0 +1,132 @@
+create or replace view metering._latest as
+select
+    m.tenant,
+    m.site,
+    m.device,
+    m.in_service,
+    m.max_gap,
+    st.*,
+    -- An interval's row comes after its end.
+    st.last_at + coalesce(st.last_values[11], 0) * interval '1 second' as known_until,
+    case when st.power_at >= now() - m.max_gap then st.power_kw end as live_power_kw,
+    (now() at time zone m.time_zone)::date as today
+from metering._visible_meters m
+join metering.meter_state st using (tenant_id, meter_id);
+
+create or replace view metering.latest with (security_barrier) as
+select
+    l.tenant,
+    l.device,
+    l.last_at as time,
+    l.power_kw as active_power_kw,
+    l.last_values[2] as reactive_power_kvar,
+    l.last_values[3] as apparent_power_kva,
+    l.last_values[4] as power_factor,
+    l.last_values[5] as voltage_v,
+    l.last_values[6] as frequency_hz,
+    coalesce((l.imported).last_kwh, l.last_values[7]) as energy_imported_kwh,
+    coalesce((l.exported).last_kwh, l.last_values[8]) as energy_exported_kwh,
+    l.last_values[9] as interval_imported_kwh,
+    l.last_values[10] as interval_exported_kwh,
+    l.power_at,
+    l.site
+from metering._latest l
+where l.last_at is not null;
+comment on view metering.latest is
+'Each meter''s latest reading. Active power and the registers are the last that it gave, also '
+'where they come in separate messages; a register''s zeros are passed over.';
+
+create or replace view metering.silent_devices with (security_barrier) as
+select
+    l.tenant,
+    l.device,
+    l.site,
+    l.last_at as last_reading_at,
+    now() - l.known_until as silent_for
+from metering._latest l
+where l.in_service and (l.last_at is null or l.known_until < now() - l.max_gap);
+comment on view metering.silent_devices is
+'Active meters of active sites that have sent nothing for longer than their max_gap, or ever.';
+
+create or replace view metering.device_overview with (security_barrier) as
+select
+    l.tenant,
+    l.site,
+    l.device,
+    l.last_at as last_reading_at,
+    l.in_service and (l.last_at is null or l.known_until < now() - l.max_gap) as is_silent,
+    l.live_power_kw,
+    coalesce(d.energy_in, 0) / 1e9 as kwh_imported_today,
+    coalesce(d.energy_out, 0) / 1e9 as kwh_exported_today
+from metering._latest l
+left join lateral (
+    -- The limit keeps this a look-up by key, however many days there are.
+    select t.energy_in, t.energy_out
+    from metering.day t
+    where t.tenant_id = l.tenant_id and t.meter_id = l.meter_id and t.day = l.today
+    limit 1
+) d on true;
+comment on view metering.device_overview is
+'Each meter now: its power, if no older than its max_gap, and its energy on the site''s today.';
+
+create or replace view metering.site_overview with (security_barrier) as
+select
+    s.tenant,
+    s.site,
+    s.time_zone,
+    s.is_active,
+    count(d.device) as meters,
+    count(*) filter (where d.is_silent) as silent_meters,
+    max(d.last_reading_at) as last_reading_at,
+    sum(d.live_power_kw) as live_power_kw,
+    coalesce(sum(d.kwh_imported_today), 0) as kwh_imported_today,
+    coalesce(sum(d.kwh_exported_today), 0) as kwh_exported_today
+from metering.sites s
+left join metering.device_overview d using (tenant, site)
+group by s.tenant, s.site, s.time_zone, s.is_active;
+comment on view metering.site_overview is 'The sum of metering.device_overview for each site.';
+
+create or replace view metering.tenant_overview with (security_barrier) as
+select
+    tenant,
+    count(*) as sites,
+    sum(meters)::bigint as meters,
+    sum(silent_meters)::bigint as silent_meters,
+    max(last_reading_at) as last_reading_at,
+    sum(live_power_kw) as live_power_kw,
+    sum(kwh_imported_today) as kwh_imported_today,
+    sum(kwh_exported_today) as kwh_exported_today
+from metering.site_overview
+group by tenant;
+comment on view metering.tenant_overview is
+'The sum of metering.site_overview for each tenant that has a site.';
+
+create or replace view metering.gaps with (security_barrier) as
+select
+    m.tenant,
+    m.device,
+    g.started_at,
+    g.ended_at,
+    g.ended_at - g.started_at as duration,
+    m.site
+from metering._visible_meters m
+join metering.gap g using (tenant_id, meter_id);
+comment on view metering.gaps is
+'Times between two readings of a meter that are longer than its max_gap. Late rows close them.';
+
+create or replace view metering.conflicts with (security_barrier) as
+select
+    m.tenant,
+    m.device,
+    c.time,
+    c.field,
+    c.kept_value,
+    c.other_value,
+    c.source,
+    c.received_at,
+    m.site
+from metering._visible_meters m
+join metering.conflict c using (tenant_id, meter_id);
+comment on view metering.conflicts is
+'Values that differ from the one stored first for the same meter, time and field. They count '
+'in no total.';

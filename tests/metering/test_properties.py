@@ -1,0 +1,139 @@
+"""Whatever the order of arrival, and whenever compression runs, the totals are the same."""
+
+import random
+from bisect import bisect_right
+from datetime import UTC, datetime, timedelta
+from zoneinfo import ZoneInfo
+
+import pytest
+
+from tests.metering.support import HOUR, add_meter, close, compress, derived, ingest
+
+# Each starts shortly before a clock change, where the zone has one.
+PLACES = [
+    ("UTC", datetime(2024, 2, 28, 3, tzinfo=UTC)),
+    ("Europe/Brussels", datetime(2023, 10, 28, 9, tzinfo=UTC)),
+    ("Asia/Kathmandu", datetime(2024, 1, 31, 5, tzinfo=UTC)),
+    ("Australia/Lord_Howe", datetime(2023, 9, 30, 1, tzinfo=UTC)),
+    ("America/Havana", datetime(2023, 11, 4, 12, tzinfo=UTC)),
+    ("America/St_Johns", datetime(2024, 3, 9, 12, tzinfo=UTC)),
+]
+
+
+def times(rng, start, count):
+    steps = rng.choice([[60], [900], [3600], [1, 59, 900, 3600, 7000, 100_000]])
+    moment = start
+    for _ in range(count):
+        moment += timedelta(seconds=rng.choice(steps))
+        yield moment
+
+
+def deliver(db, rng, rows):
+    """Send rows in pieces, some split by field, some twice, and mostly out of order."""
+    pieces = []
+    for row in rows:
+        fields = [name for name in row if name not in ("device", "time")]
+        parts = [[name] for name in fields] if rng.random() < 0.1 else [fields]
+        for part in parts:
+            if part != ["interval_seconds"]:
+                kept = ["device", "time", "interval_seconds", *part]
+                pieces.append({name: row[name] for name in kept if name in row})
+    disorder = rng.choice([0, 3, 40, 10_000])
+    order = sorted(range(len(pieces)), key=lambda n: n + rng.uniform(0, disorder))
+    pieces = [pieces[n] for n in (order[::-1] if rng.random() < 0.2 else order)]
+    while pieces:
+        size = rng.choice([1, 1, 2, 7, 40])
+        batch, pieces = pieces[:size], pieces[size:]
+        assert ingest(db, batch)[2] == 0
+        if rng.random() < 0.1:
+            compress(db)
+        if rng.random() < 0.1:
+            assert ingest(db, batch) == (0, len(batch), 0)
+
+
+def level_at(points, moment):
+    """The energy used up to a moment, from true (time, energy) points."""
+    n = bisect_right(points, moment, key=lambda point: point[0])
+    if n in (0, len(points)):
+        return points[max(n - 1, 0)][1]
+    (t0, e0), (t1, e1) = points[n - 1 : n + 1]
+    return e0 + (e1 - e0) * ((moment - t0) / (t1 - t0))
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_buckets_follow_the_register(db, seed):
+    """The generator knows which readings it spoiled, and what was really used."""
+    rng = random.Random(seed)
+    zone, start = PLACES[seed % len(PLACES)]
+    add_meter(db, zone=zone)
+    rows, points, register, used, calm = [], [], 50_000.0, 0.0, 0
+    reset_at = rng.choice([None, 70])
+    for n, moment in enumerate(times(rng, start, 150)):
+        rise = rng.choice([0, rng.randint(1, 3000) / 1000])
+        register, used = round(register + rise, 3), used + rise
+        if n == reset_at:
+            register, used = 2000.0, used - rise
+        reading, calm = register, calm + 1
+        if calm > 3 and n < 148 and abs(n - 70) > 15 and rng.random() < 0.1:
+            reading, calm = rng.choice([0, register - 1000, register + 4e6]), 0
+        else:
+            points.append((moment, used))
+        rows.append({"device": "m", "time": moment, "energy_imported_kwh": reading})
+    deliver(db, rng, rows)
+
+    hours = db.rows("select hour, kwh_imported from metering.hourly order by hour")
+    ends = [hour for hour, _ in hours[1:]] + [hours[-1][0] + HOUR]
+    days = {}
+    for (hour, kwh), end in zip(hours, ends, strict=True):
+        assert kwh == close(level_at(points, end) - level_at(points, hour))
+        day = hour.astimezone(ZoneInfo(zone)).date()
+        days[day] = days.get(day, 0) + kwh
+    assert dict(db.rows("select day, kwh_imported from metering.daily")) == close(days)
+    totals = "select sum(kwh_imported), sum(samples)::int, bool_or(has_reset) from metering.monthly"
+    assert db.row(totals) == (close(points[-1][1] - points[0][1]), 150, reset_at is not None)
+
+
+def unruly_register(rng):
+    """Glitches on glitches, resets, flicker and long runs of zeros."""
+    value = rng.choice([0, 900])
+    trouble = rng.choice([0.01, 0.05, 0.4])
+    while True:
+        value = round(value + rng.choice([0, 0.1, rng.random() * 5]), 3) % 1000
+        yield value
+        if rng.random() < trouble:
+            odd = rng.choice([0, 0, None, None, 7, value - 0.1, value + 400, 1e300])
+            yield from [odd] * rng.choice([1, 1, 2, 5, 14, 70])
+            value = rng.choice([value, value, value, 0, value / 2])
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_any_order_gives_the_same_answer(db, seed):
+    rng = random.Random(seed)
+    zone, start = PLACES[seed % len(PLACES)]
+    options = rng.choice([{}, {"wraps_at_kwh": 1000}, {"max_gap": "10 minutes"}])
+    for device in ("m", "at_once"):
+        add_meter(db, device, zone, **options)
+    imported, exported = unruly_register(rng), unruly_register(rng)
+    moments = list(times(rng, start, 260))
+    rows = []
+    for moment, following in zip(moments, moments[1:], strict=False):
+        row = {
+            "voltage_v": 230.1,
+            "active_power_kw": rng.choice([None, round(rng.uniform(-5, 20), 3)]),
+            "energy_imported_kwh": next(imported),
+            "energy_exported_kwh": next(exported) if seed % 2 else None,
+        }
+        if seed % 3 == 0 and rng.random() < 0.5:
+            seconds = (following - moment).total_seconds()
+            row |= {"interval_exported_kwh": rng.random(), "interval_seconds": seconds}
+        known = {name: value for name, value in row.items() if value is not None}
+        rows.append({"device": "m", "time": moment} | known)
+    ingest(db, [row | {"device": "at_once"} for row in rows])
+    deliver(db, rng, rows)
+
+    expected = derived(db, "at_once")
+    assert len(expected["measurements"]) == len(rows)
+    assert derived(db) == expected
+    for place in ("Asia/Tokyo", zone):
+        db.execute("select metering.update_site('default', %s, time_zone => %s)", zone, place)
+    assert derived(db) == expected
