@@ -1,0 +1,107 @@
+call core._define_setting(
+    'beacon.silent_after', 'interval', '30 days',
+    'A verified beacon that no scan has reported for this long shows as silent.',
+    min => '1 minute', max => '100 years'
+);
+call core._define_setting(
+    'beacon.low_battery_percent', 'integer', '20',
+    'A beacon''s battery is low at this percentage or less.', min => '0', max => '100'
+);
+call core._define_setting(
+    'beacon.low_battery_mv', 'integer', '2500',
+    'For beacons that report a voltage, the battery is low at this many mV or less.', min => '0'
+);
+
+-- 76 is Apple's company id, the only one under which phones accept an iBeacon frame.
+create or replace view beacon._units as
+select
+    u.*,
+    array_remove(array[
+        case when u.observed_uuid <> u.uuid then 'uuid' end,
+        case when u.observed_major <> u.major then 'major' end,
+        case when u.observed_minor <> u.minor then 'minor' end,
+        case when u.uuid is not null and u.observed_tx_power <> u.tx_power then 'tx_power' end,
+        case when u.uuid is not null and u.observed_company_id <> 76 then 'company_id' end
+    ], null) as mismatches
+from beacon.unit u;
+
+create or replace view beacon._health_limits as
+select
+    tenant_id,
+    (max(value) filter (where key = 'beacon.silent_after'))::interval as silent_after,
+    (max(value) filter (where key = 'beacon.low_battery_percent'))::integer as battery_percent,
+    (max(value) filter (where key = 'beacon.low_battery_mv'))::integer as battery_mv
+from core._settings
+where starts_with(key, 'beacon.')
+group by tenant_id;
+
+create or replace view beacon.hardware_health with (security_barrier) as
+select
+    v.tenant,
+    u.hardware_id,
+    u.status,
+    case
+        when u.status in ('unassigned', 'retired') then u.status
+        when cardinality(u.mismatches) > 0 then 'mismatch'
+        when u.status = 'assigned' then 'unverified'
+        when coalesce(u.last_seen_at < now() - l.silent_after, true) then 'silent'
+        when u.battery_percent <= l.battery_percent or u.battery_mv <= l.battery_mv
+            then 'low_battery'
+        else 'ok'
+    end as health,
+    u.business_id,
+    (
+        select b.name from beacon.business b
+        where b.tenant_id = u.tenant_id and b.business_id = u.business_id
+    ) as business_name,
+    u.service_point_id,
+    (
+        select p.name from beacon.service_point p
+        where
+            p.tenant_id = u.tenant_id and p.business_id = u.business_id
+            and p.service_point_id = u.service_point_id
+    ) as service_point_name,
+    u.uuid,
+    u.major,
+    u.minor,
+    u.tx_power,
+    u.interval_ms,
+    u.observed_uuid,
+    u.observed_major,
+    u.observed_minor,
+    u.observed_tx_power,
+    u.observed_company_id,
+    u.mismatches,
+    u.verified_at,
+    u.last_seen_at,
+    u.last_rssi,
+    u.battery_percent,
+    u.battery_mv,
+    u.model,
+    u.firmware,
+    u.replaced_by
+from beacon._units u
+join beacon._health_limits l using (tenant_id)
+join core._visible_tenants v using (tenant_id);
+comment on view beacon.hardware_health is
+'Each beacon''s wanted and observed configuration, last sighting and battery. health is ok, '
+'low_battery, silent, unverified, mismatch, unassigned or retired.';
+
+create or replace view beacon.hardware_history with (security_barrier) as
+select
+    v.tenant,
+    e.hardware_id,
+    e.event_id,
+    e.happened_at,
+    e.event,
+    e.status,
+    e.business_id,
+    e.service_point_id,
+    e.uuid,
+    e.major,
+    e.minor,
+    e.detail
+from beacon.unit_event e
+join core._visible_tenants v using (tenant_id);
+comment on view beacon.hardware_history is
+'What happened to each beacon, with its status, place and address after the event.';
