@@ -1,1 +1,1 @@
-"""Bluetooth: scanning and configuring beacons."""
+"""Bluetooth for installers: scan for beacons, configure them, and follow the lock."""

@@ -1,0 +1,208 @@
+"""What an app may ask with the token that it ships with."""
+
+import hashlib
+from typing import Annotated, Any
+from uuid import UUID
+
+import msgspec
+from litestar import Request, Response, get, post
+from litestar.handlers import BaseRouteHandler
+from litestar.openapi import ResponseSpec
+from litestar.params import Parameter
+from psycopg.rows import DictRow
+from psycopg.types.json import Jsonb
+
+from waypost.api.access import Connection, bearer_token
+from waypost.api.errors import Problem
+from waypost.api.routes._beacon import Answer, Fields, Id, Uint16, beacon_router, paths
+from waypost.api.store import Store
+from waypost.errors import WaypostError
+
+AnyRequest = Request[Any, Any, Any]
+
+# Resolution checks the token inside its one statement, which saves the guard's round trip.
+_OWN_CHECK = {"scope": None, "checks_scope": "resolve"}
+
+
+class BeaconAddress(Fields):
+    uuid: UUID
+    major: Uint16
+    minor: Uint16 | None = None
+
+
+class BeaconQuery(Fields):
+    """One address, or up to 1,000 as `Beacons`."""
+
+    uuid: UUID | None = None
+    major: Uint16 | None = None
+    minor: Uint16 | None = None
+    beacons: list[BeaconAddress] | None = None
+
+
+class ResolvedBusiness(Answer):
+    business_id: int
+    business_name: str
+
+
+class ResolvedServicePoint(ResolvedBusiness):
+    service_point_id: int | None
+    service_point_name: str | None
+    calibration_db: float = 0
+
+
+class Resolution(Fields):
+    found: bool
+    uuid: UUID
+    major: int
+    minor: int | None
+    business_id: int | None
+    business_name: str | None
+    service_point_id: int | None
+    service_point_name: str | None
+    calibration_db: float | None
+
+
+class Resolutions(Answer):
+    results: list[Resolution]
+
+
+class PoolShard(Fields):
+    uuid: UUID
+
+
+class ShardPool(Answer):
+    version: int
+    shards: list[PoolShard]
+
+
+class BeaconReading(Fields):
+    uuid: UUID
+    major: Uint16
+    minor: Uint16
+    rssi: float | None = None
+
+
+class LockStep(Fields):
+    scan: list[BeaconReading]
+    at_ms: Id
+    state: dict[str, Any] | None = None
+    profile: str | None = None
+
+
+async def _check_early(connection: Connection, _: BaseRouteHandler) -> None:
+    """Read no body that lacks a token, nor one of 1,000 bytes or more before its token passes."""
+    token, length = bearer_token(connection), connection.headers.get("content-length", "")
+    if not (token and 0 < len(length) <= 3):
+        await _store(connection).rows("select core.authenticate(%s, 'resolve')", [token])
+
+
+@post(paths("resolve_business"), status_code=200, opt=_OWN_CHECK, guards=[_check_early])
+async def resolve_business(
+    request: AnyRequest, data: BeaconQuery
+) -> ResolvedBusiness | Resolutions:
+    """The business at a UUID and major. An unknown one is a 404, or in a batch not `Found`."""
+    if data.beacons is not None:
+        return await _resolve_batch(request, data.beacons, "business_id")
+    query = "select * from beacon.resolve_business(core.authenticate(%s, 'resolve'), %s, %s)"
+    rows = await _store(request).rows(query, [bearer_token(request), data.uuid, data.major])
+    return ResolvedBusiness(**_found(rows, "business", UUID=data.uuid, Major=data.major))
+
+
+@post(paths("resolve_servicepoint"), status_code=200, opt=_OWN_CHECK, guards=[_check_early])
+async def resolve_service_point(
+    request: AnyRequest, data: BeaconQuery
+) -> ResolvedServicePoint | Resolutions:
+    """The service point at an address. An unknown one is a 404, or in a batch not `Found`."""
+    if data.beacons is not None:
+        return await _resolve_batch(request, data.beacons, "service_point_id")
+    rows = await _store(request).rows(
+        "select * from beacon.resolve_service_point(core.authenticate(%s, 'resolve'), %s, %s, %s)",
+        [bearer_token(request), data.uuid, data.major, data.minor],
+    )
+    row = _found(rows, "service point", UUID=data.uuid, Major=data.major, Minor=data.minor)
+    return ResolvedServicePoint(**row)
+
+
+@post(paths("resolve_legacy"), status_code=200)
+async def resolve_legacy(store: Store, tenant: str, data: BeaconQuery) -> ResolvedServicePoint:
+    """The place of one beacon from outside the pool, until it is migrated."""
+    query = "select * from beacon.resolve_legacy(%s, %s, %s, %s)"
+    rows = await store.rows(query, [tenant, data.uuid, data.major, data.minor])
+    return ResolvedServicePoint(**_found(rows, "legacy beacon", UUID=data.uuid))
+
+
+@get(paths("get_shard_pool"), responses={304: ResponseSpec(None, description="Not modified.")})
+async def get_shard_pool(
+    request: AnyRequest,
+    store: Store,
+    tenant: str,
+    since: Annotated[int, Parameter(ge=0, description="The `Version` that the app has.")] = 0,
+) -> Response[ShardPool]:
+    """The UUIDs to scan for, or those added since a version. Honours `If-None-Match`."""
+    written = next((v for k, v in request.query_params.items() if k.lower() == "since"), since)
+    row = await store.row("select * from beacon.get_shard_pool(%s, %s::bigint)", [tenant, written])
+    pool = ShardPool(row["version"], [PoolShard(uuid) for uuid in row["uuids"]])
+    etag = f'"{hashlib.sha256(msgspec.json.encode(pool)).hexdigest()[:32]}"'
+    held = request.headers.get("if-none-match", "").replace("W/", "").replace(" ", "").split(",")
+    headers = {"ETag": etag, "Cache-Control": "private, no-cache", "Vary": "Authorization"}
+    if etag in held or "*" in held:
+        return Response(None, status_code=304, headers=headers)  # type: ignore[arg-type]
+    return Response(pool, headers=headers)
+
+
+@post(paths("lock_step"), status_code=200)
+async def lock_step(store: Store, tenant: str, data: LockStep) -> dict[str, Any]:
+    """Advance the lock by one scan. Send the answer back, unchanged, as the next `State`."""
+    scan = [
+        {"uuid": str(each.uuid), "major": each.major, "minor": each.minor, "rssi": each.rssi}
+        for each in data.scan
+    ]
+    state: dict[str, Any] = await store.value(
+        "select beacon.lock_step(%s, %s, %s, %s::bigint, %s)",
+        [tenant, Jsonb(data.state), Jsonb(scan), data.at_ms, data.profile],
+    )
+    return state
+
+
+def _store(request: Connection) -> Store:
+    """The store, without the tasks that injecting it would cost each resolution."""
+    store: Store = request.app.state.store
+    return store
+
+
+async def _resolve_batch(request: AnyRequest, batch: list[BeaconAddress], key: str) -> Resolutions:
+    rows = await _store(request).rows(
+        "select * from beacon.resolve_batch("
+        "core.authenticate(%s, 'resolve'), %s::uuid[], %s::integer[], %s::integer[])",
+        [
+            bearer_token(request),
+            [each.uuid for each in batch],
+            [each.major for each in batch],
+            [each.minor for each in batch],
+        ],
+    )
+    return Resolutions([Resolution(found=row[key] is not None, **row) for row in rows])
+
+
+class _UnknownAddressError(WaypostError):
+    pass
+
+
+def _found(rows: list[DictRow], what: str, **address: object) -> DictRow:
+    if rows:
+        return rows[0]
+    if missing := [name for name, value in address.items() if value is None]:
+        raise WaypostError(f"{missing[0]} is missing", f"Send {', '.join(address)}.")
+    raise _UnknownAddressError(
+        f"no {what} has this address", "Ignore the beacon: it is another's, or no longer in use."
+    )
+
+
+def _not_found(_: AnyRequest, error: _UnknownAddressError) -> Response[Problem]:
+    return Response(Problem("not_found", error.message, error.hint), status_code=404)
+
+
+router = beacon_router(
+    [resolve_business, resolve_service_point, resolve_legacy, get_shard_pool, lock_step], "resolve"
+)
+router.exception_handlers[_UnknownAddressError] = _not_found

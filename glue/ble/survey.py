@@ -1,0 +1,83 @@
+"""Which beacons are in range, and what the server knows of them."""
+
+from collections import defaultdict
+from dataclasses import replace
+from statistics import median_low
+
+from waypost.ble.adverts import APPLE
+from waypost.ble.client import Api, Json
+from waypost.ble.configure import driver_for
+from waypost.ble.radio import Sighting, scanning
+
+MOST_BEACONS = 1000  # As many as the server takes in one request.
+
+
+async def survey(seconds: float) -> list[Sighting]:
+    """Each iBeacon or configurable beacon once, with its median RSSI, strongest first."""
+    async with scanning() as radio:
+        heard = await radio.collect(seconds)
+    by_device: dict[str, list[Sighting]] = defaultdict(list)
+    for sighting in heard:
+        by_device[sighting.address].append(sighting)
+    beacons = [
+        replace(own[-1], rssi=median_low(each.rssi for each in own))
+        for own in by_device.values()
+        if own[-1].frame or driver_for(own[-1])
+    ]
+    return sorted(beacons, key=lambda beacon: -beacon.rssi)[:MOST_BEACONS]
+
+
+def address_of(sighting: Sighting) -> Json:
+    if sighting.frame is None:
+        return {}
+    identity = sighting.frame.identity
+    return {"UUID": str(identity.uuid), "Major": identity.major, "Minor": identity.minor}
+
+
+def as_report(sighting: Sighting) -> Json:
+    """A sighting in the fields that the API takes."""
+    driver, frame = driver_for(sighting), sighting.frame
+    return address_of(sighting) | {
+        "HardwareId": sighting.address,
+        "RSSI": sighting.rssi,
+        "TxPower": frame and frame.measured_power,
+        "CompanyId": frame and frame.company_id,
+        "BatteryPercent": driver and driver.advertised_battery(sighting),
+    }
+
+
+def describe(sighting: Sighting) -> Json:
+    driver, frame = driver_for(sighting), sighting.frame
+    if frame is None:
+        note = "sends no iBeacon frame"
+    elif frame.company_id != APPLE:
+        note = f"wrong company id 0x{frame.company_id:04X}: phones ignore it"
+    else:
+        note = None
+    return {
+        "address": sighting.address,
+        "driver": driver and driver.name,
+        "rssi": sighting.rssi,
+        "uuid": frame and str(frame.identity.uuid),
+        "major": frame and frame.identity.major,
+        "minor": frame and frame.identity.minor,
+        "battery": driver and driver.advertised_battery(sighting),
+        "note": note,
+    }
+
+
+async def places(api: Api, beacons: list[Sighting]) -> dict[str, str]:
+    """The business and service point of each beacon that resolves, by the beacon's address."""
+    framed = [beacon for beacon in beacons if beacon.frame]
+    answer = await api.post("resolve_servicepoint", Beacons=list(map(address_of, framed)))
+    return {
+        beacon.address: f"{result['BusinessName']}, {result['ServicePointName']}"
+        for beacon, result in zip(framed, answer["Results"], strict=True)
+        if result["Found"]
+    }
+
+
+async def report(api: Api, beacons: list[Sighting]) -> int:
+    """Feed the health view, and return how many of the beacons the server knows."""
+    sightings = [as_report(beacon) for beacon in beacons if beacon.frame]
+    return int((await api.post("report_sightings", Sightings=sightings))["Recorded"])

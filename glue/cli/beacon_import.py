@@ -1,0 +1,92 @@
+"""waypost import beacons"""
+
+from collections import Counter
+from itertools import islice
+
+import click
+from psycopg.types.json import Jsonb
+
+from waypost import database
+from waypost.cli.base import Target, import_group, plain, tenant_option, with_target
+from waypost.cli.import_options import file_options
+from waypost.errors import WaypostError
+from waypost.files import Column, ReadOptions, Row, open_table
+
+_BATCH = 1000
+_ADDRESS = [Column("major", "BeaconMajor"), Column("minor", "BeaconMinor")]
+_COLUMNS = {
+    "shards": [
+        Column("uuid", "ShardUUID", required=True),
+        Column("shard_id", "ID"),
+        Column("max_businesses"),
+        Column("active", "IsActive"),
+    ],
+    "businesses": [
+        Column("business_id", "ID", required=True),
+        Column("name", "BusinessName"),
+        Column("shard_uuid", "BeaconShardUUID", "UUID"),
+        Column("shard_id", "BeaconShardID"),
+        Column("major", "BeaconMajor"),
+    ],
+    "service-points": [
+        Column("business_id", required=True),
+        Column("service_point_id", "ID", required=True),
+        Column("name", "ServicePointName"),
+        Column("minor", "BeaconMinor"),
+    ],
+    "hardware": [
+        Column("hardware_id", "MAC", required=True),
+        Column("shard_uuid", "UUID"),
+        *_ADDRESS,
+        Column("interval_ms", "AdvertisingInterval"),
+        *map(
+            Column, ("business_id", "service_point_id", "status", "tx_power", "model", "firmware")
+        ),
+    ],
+    "legacy-beacons": [
+        Column("uuid", required=True),
+        Column("business_id", required=True),
+        Column("service_point_id"),
+        *_ADDRESS,
+        Column("hardware_id", "MAC"),
+    ],
+}
+
+
+@import_group.command("beacons")
+@click.argument("kind", type=click.Choice(list(_COLUMNS)))
+@click.argument("file", type=click.Path(dir_okay=False, allow_dash=True))
+@click.option("--allocate", is_flag=True, help="Give an address to each row that has none.")
+@tenant_option
+@file_options
+@with_target
+def import_beacons(
+    target: Target, kind: str, file: str, allocate: bool, tenant: str, options: ReadOptions
+) -> None:
+    """Import an existing deployment's table with its addresses unchanged.
+
+    Import the kinds in the order listed. Importing a file again changes nothing.
+    """
+    totals: Counter[str] = Counter()
+    with open_table(file, _COLUMNS[kind], options) as table, target.connect("import") as db:
+        for line in table.describe():
+            click.echo(plain(line), err=True)
+        rows = map(_as_json, table)
+        while batch := list(islice(rows, _BATCH)):
+            query = "select * from beacon.import_rows(%s, %s, %s, %s)"
+            arguments = [tenant, kind.replace("-", "_"), Jsonb(batch), allocate]
+            totals.update(database.one(db.execute(query, arguments)))
+    click.echo(
+        f"{totals['accepted']} imported, {totals['duplicates']} already there, "
+        f"{totals['rejected']} rejected."
+    )
+    if totals["rejected"]:
+        raise WaypostError(
+            "Some rows were rejected", '"waypost dead-letters list" shows each with its reason.'
+        )
+
+
+def _as_json(row: Row) -> dict[str, str]:
+    if row.problem:
+        return row.record() | {"_unreadable": f"line {row.line}: {row.problem}"}
+    return row.values()

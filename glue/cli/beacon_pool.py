@@ -1,0 +1,46 @@
+"""waypost beacon pool"""
+
+import json
+
+import click
+
+from waypost import database
+from waypost.cli.base import Target, json_option, print_rows, tenant_option, with_target
+from waypost.cli.beacon import beacon
+
+
+@beacon.group()
+def pool() -> None:
+    """The shard UUIDs. These commands work on the database."""
+
+
+@pool.command("list")
+@tenant_option
+@json_option
+@with_target
+def list_shards(target: Target, tenant: str, as_json: bool) -> None:
+    """Show each shard's use."""
+    with target.connect("beacon pool") as db:
+        print_rows(db.execute("select * from beacon.list_shards(%s)", [tenant]).fetchall(), as_json)
+
+
+@pool.command()
+@click.argument("how_many", type=click.IntRange(1, 1024), default=1)
+@tenant_option
+@with_target
+def extend(target: Target, how_many: int, tenant: str) -> None:
+    """Add shards, each with room for 65,536 businesses."""
+    with target.connect("beacon pool") as db:
+        version = database.value(db.execute("select beacon.add_shards(%s, %s)", [tenant, how_many]))
+    click.echo(f"The pool is now at version {version}.")
+
+
+@pool.command()
+@tenant_option
+@with_target
+def export(target: Target, tenant: str) -> None:
+    """Print the pool as JSON, to bundle in an app."""
+    with target.connect("beacon pool") as db:
+        found = database.one(db.execute("select * from beacon.get_shard_pool(%s)", [tenant]))
+    shards = [{"UUID": str(uuid)} for uuid in found["uuids"]]
+    click.echo(json.dumps({"Version": found["version"], "Shards": shards}, indent=2))
