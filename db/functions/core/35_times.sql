@@ -25,18 +25,35 @@ exception when data_exception then
 end
 $$;
 
+-- Whether text can be cast to a time without an error. PostgreSQL 15 cannot be asked, so there a
+-- pattern, which is slower, vouches for the usual spellings.
+do $$
+begin
+    execute format(
+        'create or replace function core._casts_to_time(value text) '
+        'returns boolean language sql stable as %L',
+        case when current_setting('server_version_num')::integer >= 160000
+            then 'select pg_input_is_valid(value, ''timestamptz'')'
+            else format('select value collate "C" ~ %L',
+                '^2[0-9]{3}-(?:(?:0[1-9]|1[0-2])-(?:0[1-9]|1[0-9]|2[0-8])'
+                '|(?:0[13-9]|1[0-2])-(?:29|30)|(?:0[13578]|1[02])-31)'
+                'T(?:[01][0-9]|2[0-3]):[0-5][0-9]:[0-5][0-9](?:\.[0-9]{1,9})?'
+                '(?:Z|[+-](?:0[0-9]|1[0-4]):?[0-5][0-9])$')
+        end
+    );
+end
+$$;
+
 -- ISO 8601 with an offset, or Unix time in seconds or milliseconds; null for anything else, so
--- that no session's time zone can change what a reading means. Text that matches the pattern
--- cannot fail the cast, which spares the usual row a subtransaction.
+-- that no session's time zone can change what a reading means. The usual spellings take the
+-- first branch, which needs no subtransaction.
 create or replace function core._parse_time(value text)
 returns timestamptz language sql stable as $$
     select case
-        when value collate "C" ~ (
-            '^2[0-9]{3}-(?:(?:0[1-9]|1[0-2])-(?:0[1-9]|1[0-9]|2[0-8])'
-            '|(?:0[13-9]|1[0-2])-(?:29|30)|(?:0[13578]|1[02])-31)'
-            '[T ](?:[01][0-9]|2[0-3]):[0-5][0-9]:[0-5][0-9](?:\.[0-9]{1,9})?'
-            '(?:Z|[+-](?:0[0-9]|1[0-4])(?::?[0-5][0-9])?)$'
-        ) then value::timestamptz
+        when value like '2___-__-__T__:__:__%'
+            and value like any('{%Z, %+____, %+__:__, %-__:__, %:__%-____}')
+            and core._casts_to_time(value)
+        then value::timestamptz
         else core._parse_unusual_time(value)
     end
 $$;

@@ -5,13 +5,22 @@ $$;
 
 -- Why a document is past the limits, or null.
 create or replace function core._document_problem(document jsonb)
-returns text language sql immutable as $$
-    select case
-        when jsonb_typeof(document) = 'array' and jsonb_array_length(document) > 50000
-            then 'too_many: the payload holds more than 50,000 events. Send smaller batches.'
-        when document @? 'strict $.**{33}'
-            then 'too_deep: the JSON is nested more than 32 levels deep. Send flatter JSON.'
-    end
+returns text language plpgsql immutable as $$
+begin
+    if jsonb_typeof(document) = 'array' then
+        if jsonb_array_length(document) > 50000 then
+            return 'too_many: the payload holds more than 50,000 events. Send smaller batches.';
+        end if;
+        -- Each level takes 8 bytes or more, so an array of small events needs no search.
+        if (select max(pg_column_size(s.e)) from (select jsonb_array_elements(document) e) s) < 250
+        then
+            return null;
+        end if;
+    end if;
+    return case when document @? 'strict $.**{33}'
+        then 'too_deep: the JSON is nested more than 32 levels deep. Send flatter JSON.'
+    end;
+end
 $$;
 
 create or replace function core._try_json(body text)

@@ -54,7 +54,7 @@ end
 $$;
 
 -- For each asset in items of [EPC, first time, last time]: the span of reads to go through, and
--- where the asset was just before it.
+-- where the asset was just before it. It is recent if it may have moved within a bounce window.
 --
 -- Reads that are on time carry on from the asset. A late one goes back to the last movement
 -- before it. Nothing that was withdrawn after that movement can outlive its bounce window, so
@@ -62,7 +62,8 @@ $$;
 create or replace function tracking._spans(tenant_id integer, items jsonb, span interval)
 returns table (
     epc text, since timestamptz, until timestamptz, start_location_id integer, late boolean,
-    asset tracking.asset
+    recent boolean, old_location_id integer, first_seen_at timestamptz, first_location_id integer,
+    epc_uri text
 ) language sql stable as $$
     select
         t.epc,
@@ -73,7 +74,8 @@ returns table (
             when a.first_seen_at < t.since then coalesce(m.to_location_id, a.first_location_id)
         end,
         (a.last_seen_at >= t.since) is true,
-        a.asset
+        a.last_seen_at >= t.since - span,
+        a.location_id, a.first_seen_at, a.first_location_id, a.epc_uri
     from (
         select
             (i ->> 0) collate "C" as epc,
@@ -82,7 +84,7 @@ returns table (
         group by 1
     ) t
     left join lateral (
-        select x.*, x as asset from tracking.asset x where x.tenant_id = $1 and x.epc = t.epc limit 1
+        select * from tracking.asset x where x.tenant_id = $1 and x.epc = t.epc limit 1
     ) a on true
     left join lateral (
         select x.moved_at, x.to_location_id
@@ -99,11 +101,12 @@ $$;
 create or replace function tracking._zones(tenant_id integer)
 returns table (
     device_id integer, antenna smallint, since timestamptz, min_rssi real, location_id integer,
-    device text, precedence bigint
+    device_rank bigint, precedence bigint
 ) language sql stable as $$
     select
         d.device_id, m.antenna, m.since, coalesce(f.min_rssi, '-infinity'), m.location_id,
-        m.device, row_number() over (order by m.antenna nulls last, m.since desc)
+        rank() over (order by m.device),
+        row_number() over (order by m.antenna nulls last, m.since desc)
     from tracking.device_map m
     join iot.device d on (d.tenant_id, d.name) = (m.tenant_id, m.device)
     left join tracking.rssi_floor f on (f.tenant_id, f.device) = (m.tenant_id, m.device)
@@ -119,7 +122,8 @@ create or replace function tracking._work_out(
 #variable_conflict use_variable
 begin
     with spans as materialized (
-        select * from tracking._spans(tenant_id, items, span)
+        -- Sorting by a number is cheaper than by EPCs, which mostly begin alike.
+        select row_number() over () as n, * from tracking._spans(tenant_id, items, span)
     ), reads as (
         select s.*, r.*
         from spans s
@@ -130,31 +134,33 @@ begin
                 and x.read_at between s.since and s.until
             offset 0
         ) r
-        where prefixes = '{}' or tracking._passes_filter(s.epc, (s.asset).epc_uri, prefixes)
+        where prefixes = '{}' or tracking._passes_filter(s.epc, s.epc_uri, prefixes)
         offset 0
     ), sightings as (
         -- An asset is in one place at an instant: that of the strongest read.
-        select distinct on (r.epc collate "C", r.read_at)
-            r.epc collate "C" as epc, r.read_at, z.location_id,
-            r.since, r.start_location_id, r.late, r.asset
+        select distinct on (r.n, r.read_at)
+            r.n, r.read_at, z.location_id, r.since, r.first_seen_at, r.first_location_id,
+            r.start_location_id, r.old_location_id, r.late, r.recent, r.epc collate "C" as epc
         from reads r
         join tracking._zones(tenant_id) z
             on z.device_id = r.device_id and coalesce(z.antenna, r.antenna) = r.antenna
             and z.since <= r.read_at and (r.rssi < z.min_rssi) is not true
-        order by
-            r.epc collate "C", r.read_at, r.rssi desc nulls last,
-            z.device collate "C", r.antenna, z.precedence
+        order by r.n, r.read_at, r.rssi desc nulls last, z.device_rank, r.antenna, z.precedence
     ), steps as materialized (
-        select
-            s.*,
-            lag(s.location_id, 1, s.start_location_id) over in_time as from_location_id,
-            lead(false, 1, true) over in_time as is_last,
-            first_value(s.read_at) over in_time as first_at,
-            first_value(s.location_id) over in_time as first_location_id
-        from sightings s
-        window in_time as (partition by s.epc order by s.read_at rows unbounded preceding)
+        -- The sightings that matter: each that moves the asset, and its last.
+        select * from (
+            select
+                s.*,
+                lag(s.location_id, 1, s.start_location_id) over in_time as from_location_id,
+                lead(false, 1, true) over in_time as is_last,
+                first_value(s.read_at) over in_time as earliest_at,
+                first_value(s.location_id) over in_time as earliest_location_id
+            from sightings s
+            window in_time as (partition by s.n order by s.read_at rows unbounded preceding)
+        ) w
+        where w.is_last or w.from_location_id <> w.location_id
     ), moves as materialized (
-        select s.epc, s.since, s.late,
+        select s.epc, s.since, s.late, s.recent,
             (tenant_id, s.from_location_id, s.read_at, s.location_id, s.epc)::tracking.movement as m
         from steps s
         where s.from_location_id <> s.location_id
@@ -162,7 +168,7 @@ begin
         -- The movements in a span are up for replacement; those just before it, for withdrawal.
         select a.epc, a.since, h.m
         from (
-            select v.epc, v.since from moves v where not v.late group by 1, 2
+            select v.epc, v.since from moves v where v.recent and not v.late group by 1, 2
             union all
             select s.epc collate "C", s.since from spans s where s.late
         ) a
@@ -186,27 +192,27 @@ begin
         ) g
     ), lost as materialized (
         -- No read counts for these any more.
-        select s.epc collate "C" as epc, (s.asset).location_id
+        select s.epc collate "C" as epc, s.old_location_id
         from spans s where s.late and s.start_location_id is null
         except
-        select s.epc, (s.asset).location_id from steps s where s.late and s.is_last
+        select s.epc, s.old_location_id from steps s where s.late and s.is_last
     )
     select
         array(
-            select (s.asset).location_id from steps s where s.is_last
+            select s.old_location_id from steps s where s.is_last
             union all
-            select l.location_id from lost l
+            select l.old_location_id from lost l
         ),
         array(
             select (
                 tenant_id, s.location_id, s.read_at,
-                case when s.start_location_id is null then s.first_at else (s.asset).first_seen_at end,
+                case when s.start_location_id is null then s.earliest_at else s.first_seen_at end,
                 case
-                    when s.start_location_id is null then s.first_location_id
-                    else (s.asset).first_location_id
+                    when s.start_location_id is null then s.earliest_location_id
+                    else s.first_location_id
                 end,
                 s.epc,
-                case when (s.asset).epc is null then iot.epc_uri(s.epc) end
+                case when s.old_location_id is null then iot.epc_uri(s.epc) end
             )::tracking.asset
             from steps s where s.is_last
         ),
