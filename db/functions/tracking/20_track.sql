@@ -43,6 +43,8 @@ begin
         group by flow.location_id
     ) net
     where l.tenant_id = tenant_id and l.location_id = net.location_id and net.assets <> 0;
+
+    perform tracking._pass_to_shipments(tenant_id, items);
 end
 $$;
 call core._register_processor(
@@ -76,6 +78,9 @@ begin
         from tracking._read_assets(tenant_id, device, '-infinity', 'infinity')
     ) a
     group by a.chunk;
+    if device is not null then
+        perform tracking._queue_shipments(tenant_id, device);
+    end if;
 end
 $$;
 

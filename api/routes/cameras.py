@@ -1,0 +1,28 @@
+"""Camera reads in."""
+
+from typing import Any
+
+from litestar import Request, Router, post
+
+from waypost.api.openapi import raw_body
+from waypost.api.shapes import IngestResult
+from waypost.api.store import Store
+
+MODES = ["site"]
+
+
+@post(
+    "/cameras/{device:str}",
+    status_code=200,
+    opt={"scope": "ingest"},
+    operation_class=raw_body("{image, time, oblpn}, or an array of them."),
+)
+async def ingest_camera_reads(
+    request: Request[Any, Any, Any], store: Store, tenant: str, device: str
+) -> IngestResult:
+    """Store reads of outbound labels. Sending them again does no harm."""
+    query = "select * from iot.ingest_camera_reads(%s, %s, %b)"
+    return IngestResult(**await store.row(query, [tenant, device, await request.body()]))
+
+
+router = Router("/api/iot", route_handlers=[ingest_camera_reads], tags=["Camera reads"])

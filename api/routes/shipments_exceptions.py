@@ -1,0 +1,128 @@
+"""What a person has to settle, and the corrections that settle it."""
+
+from datetime import datetime
+from typing import Annotated, Literal
+
+import msgspec
+from litestar import Router, get, post
+from litestar.params import Parameter
+
+from waypost.api.routes.shipments import Id
+from waypost.api.shapes import After, Limit, Moment, Page, page
+from waypost.api.store import Store
+
+MODES = ["site"]
+
+RowId = Annotated[int, msgspec.Meta(ge=1, le=2**63 - 1)]
+Action = Literal[
+    "return_basket",
+    "write_off",
+    "add_basket",
+    "remove_basket",
+    "relabel",
+    "ignore_label",
+    "ship_load",
+    "cancel_load",
+    "dismiss",
+]
+
+
+class OpenException(msgspec.Struct):
+    exception_id: int
+    kind: str
+    occurred_at: datetime
+    detail: str
+    load_id: int | None
+    load_number: str | None
+    image: str | None
+    oblpn: str | None
+    epc: str | None
+
+
+class Word(msgspec.Struct, forbid_unknown_fields=True):
+    """Who says so, and why."""
+
+    author: str
+    reason: str
+
+
+class NewCorrection(Word):
+    """Each action takes its own few of the optional fields."""
+
+    action: Action
+    epc: str | None = None
+    image: str | None = None
+    oblpn: str | None = None
+    load_id: RowId | None = None
+    exception_id: RowId | None = None
+    effective_at: Moment | None = None
+
+
+class Recorded(msgspec.Struct):
+    correction_id: int
+
+
+class Correction(Recorded):
+    action: Action
+    epc: str | None
+    image: str | None
+    oblpn: str | None
+    load_number: str | None
+    exception: str | None
+    effective_at: datetime | None
+    reason: str
+    author: str
+    login: str
+    made_at: datetime
+    undone_at: datetime | None
+    undone_by: str | None
+    undo_reason: str | None
+
+
+@get("/exceptions")
+async def list_exceptions(
+    store: Store, tenant: str, kind: str | None = None, after: After = None, limit: Limit = 100
+) -> Page[OpenException]:
+    """Open exceptions, newest first."""
+    query = "select * from tracking.list_exceptions(%s, %s, %s, %s)"
+    return page(await store.rows(query, [tenant, kind, after, limit]), OpenException, limit)
+
+
+@get("/corrections")
+async def list_corrections(
+    store: Store,
+    tenant: str,
+    after: Annotated[int | None, Parameter(ge=1, lt=2**63)] = None,
+    limit: Limit = 100,
+) -> Page[Correction]:
+    """The audit trail, newest first."""
+    query = "select * from tracking.list_corrections(%s, %s, %s)"
+    rows = await store.rows(query, [tenant, after, limit])
+    return page(rows, Correction, limit, key="correction_id")
+
+
+@post("/corrections", opt={"scope": "admin"})
+async def correct(store: Store, tenant: str, data: NewCorrection) -> Recorded:
+    """Record a person's word. It has taken effect when the answer comes."""
+    query = """
+        select tracking.correct(
+            %(tenant)s, %(action)s, %(reason)s, %(author)s, %(epc)s, %(image)s, %(oblpn)s,
+            %(load_id)s, %(exception_id)s, %(effective_at)s
+        )
+    """
+    return Recorded(await store.value(query, msgspec.structs.asdict(data) | {"tenant": tenant}))
+
+
+@post("/corrections/{correction_id:int}/undo", status_code=204, opt={"scope": "admin"})
+async def undo_correction(store: Store, tenant: str, correction_id: Id, data: Word) -> None:
+    """Take a correction back. It stays in the audit trail."""
+    query = "select tracking.undo_correction(%s, %s, %s, %s)"
+    await store.rows(query, [tenant, correction_id, data.reason, data.author])
+
+
+router = Router(
+    "/api/shipments",
+    route_handlers=[list_exceptions, list_corrections, correct, undo_correction],
+    opt={"scope": "read"},
+    tags=["Shipments"],
+)

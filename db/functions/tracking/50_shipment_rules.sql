@@ -1,0 +1,109 @@
+call core._define_setting(
+    'tracking.pack_window', 'interval', '00:00:30',
+    'A basket read at a camera''s location within this of a label joins its stack.',
+    min => '0', max => '1 hour', on_change => 'tracking._queue_shipments'
+);
+call core._define_setting(
+    'tracking.pack_before', 'interval', '3 days',
+    'A label belongs to a load if it is read at most this long before the ship time.',
+    min => '0', max => '90 days', on_change => 'tracking._queue_shipments'
+);
+call core._define_setting(
+    'tracking.pack_after', 'interval', '06:00:00',
+    'A label belongs to a load if it is read at most this long after the ship time.',
+    min => '0', max => '90 days', on_change => 'tracking._queue_shipments'
+);
+call core._define_setting(
+    'tracking.reuse_window', 'interval', '12:00:00',
+    'A load number, label or shipping door met again sooner than this is the same departure.',
+    min => '1 minute', max => '90 days', on_change => 'tracking._queue_shipments'
+);
+call core._define_setting(
+    'tracking.lost_after', 'interval', '14 days',
+    'A basket that has been out for longer than this is presumed lost.',
+    min => '1 minute', max => '10 years'
+);
+call core._define_setting(
+    'tracking.time_zone', 'text', '',
+    'The zone of manifests whose times name none, and of the days of cycle times (else UTC).',
+    on_change => 'tracking._change_time_zone'
+);
+
+-- In seconds, since adding a day would depend on the session's time zone.
+create or replace function tracking._span_setting(tenant_id integer, key text)
+returns interval language sql stable as $$
+    select extract(epoch from core._setting(tenant_id, key)::interval) * interval '1 second'
+$$;
+
+create or replace function tracking._shipment_rules(tenant_id integer)
+returns tracking.shipment_rules language plpgsql stable as $$
+begin
+    return (
+        tracking._span_setting(tenant_id, 'tracking.pack_window'),
+        tracking._span_setting(tenant_id, 'tracking.pack_before'),
+        tracking._span_setting(tenant_id, 'tracking.pack_after'),
+        tracking._span_setting(tenant_id, 'tracking.reuse_window'),
+        tracking._span_setting(tenant_id, 'tracking.bounce_window'),
+        core._setting(tenant_id, 'tracking.epc_filter')::text[],
+        coalesce(nullif(core._setting(tenant_id, 'tracking.time_zone'), ''), 'UTC')
+    )::tracking.shipment_rules;
+end
+$$;
+
+-- Has the worker work out again what one camera saw or, with none, all shipments.
+create or replace function tracking._queue_shipments(tenant_id integer, camera text default null)
+returns void language sql as $$
+    select core._enqueue(p.queue, $1, jsonb_build_array(jsonb_build_object('rebuild', camera)))
+    from core.processor p
+    where p.name = 'tracking.shipments'
+$$;
+
+create or replace function tracking._change_time_zone(tenant_id integer)
+returns void language plpgsql as $$
+declare
+    zone text := core._setting(tenant_id, 'tracking.time_zone');
+begin
+    if zone <> '' and zone not in (select z.name from pg_timezone_names z) then
+        raise exception 'there is no time zone "%"', left(zone, 60)
+        using errcode = 'WP400', hint = 'Give a name such as Europe/Brussels or UTC.';
+    end if;
+    perform tracking._queue_shipments(tenant_id);
+end
+$$;
+
+create or replace function tracking.set_location_role(tenant text, location text, role text)
+returns void language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
+#variable_conflict use_variable
+declare
+    id integer := core._tenant_id(tenant);
+    place integer;
+    previous text;
+begin
+    if role not in ('packing', 'shipping', 'returns') then
+        raise exception 'there is no role "%"', left(role, 60)
+        using errcode = 'WP400', hint = 'Give packing, shipping or returns, or null for none.';
+    end if;
+    place := tracking._location_id(id, location);
+    delete from tracking.location_role r where (r.tenant_id, r.location_id) = (id, place)
+    returning r.role into previous;
+    insert into tracking.location_role select id, place, role where role is not null;
+    if previous is distinct from role then
+        perform tracking._queue_shipments(id);
+    end if;
+end
+$$;
+comment on function tracking.set_location_role(text, text, text) is
+'Makes a location, which is created if new, a place of packing, a shipping door or a door for '
+'returns; null takes its role away. It holds for past reads too.';
+
+create or replace view tracking.location_roles with (security_barrier) as
+select v.tenant, l.name as location, r.role
+from tracking.location_role r
+join tracking.location l using (tenant_id, location_id)
+join core._visible_tenants v using (tenant_id);
+comment on view tracking.location_roles is 'The locations that have a role in shipments.';
+
+create or replace function tracking._stamp(moment timestamptz)
+returns text language sql stable as $$
+    select to_char(moment at time zone 'UTC', 'YYYY-MM-DD"T"HH24:MI:SS.US"Z"')
+$$;

@@ -1,0 +1,137 @@
+-- Camera reads as people corrected them, each at its camera's place and with the stack of its
+-- OBLPN that ships nearest in time. A cancelled load comes last.
+create or replace function tracking._plan_labels(
+    tenant_id integer, images text[], rules tracking.shipment_rules
+) returns setof tracking.label language sql stable as $$
+    select
+        $1, c.image, c.read_at, w.oblpn,
+        (
+            select m.location_id
+            from iot.device d
+            join tracking.device_map m on (m.tenant_id, m.device) = (d.tenant_id, d.name)
+            where (d.tenant_id, d.device_id) = ($1, c.device_id)
+                and m.antenna is null and m.since <= c.read_at
+            order by m.since desc
+            limit 1
+        ),
+        s.load_id, s.destination, s.ship_at, s.status, null
+    from iot.camera_read c
+    left join lateral (
+        select k.action, k.oblpn
+        from tracking.correction k
+        where (k.tenant_id, k.image) = ($1, c.image) and k.undone_at is null
+            and k.action in ('relabel', 'ignore_label')
+        order by k.correction_id desc
+        limit 1
+    ) k on true
+    cross join lateral (select coalesce(k.oblpn, c.oblpn) as oblpn) w
+    left join lateral (
+        select x.load_id, x.destination, x.ship_at, l.status
+        from tracking.stack x
+        cross join lateral (
+            select * from tracking.load o where (o.tenant_id, o.load_id) = ($1, x.load_id) limit 1
+        ) l
+        where (x.tenant_id, x.oblpn) = ($1, w.oblpn)
+            and x.ship_at between c.read_at - rules.pack_after and c.read_at + rules.pack_before
+        order by
+            l.status = 'cancelled', abs(extract(epoch from x.ship_at - c.read_at)),
+            x.ship_at desc, l.load_number
+        limit 1
+    ) s on true
+    where c.tenant_id = $1 and c.image = any(images) and k.action is distinct from 'ignore_label'
+$$;
+
+-- Brings some labels in line with their facts. Returns those that changed, as they were and are.
+create or replace function tracking._settle_labels(
+    tenant_id integer, images text[], rules tracking.shipment_rules
+) returns tracking.label[] language plpgsql as $$
+#variable_conflict use_variable
+declare
+    stale tracking.label[];
+    fresh tracking.label[];
+begin
+    with stored as materialized (
+        select * from tracking.label l where l.tenant_id = tenant_id and l.image = any(images)
+    ), planned as materialized (
+        select
+            p.tenant_id, p.image, p.read_at, p.oblpn, p.location_id, p.load_id, p.destination,
+            p.due_at, p.load_status,
+            (select l.waiting from tracking.label l where (l.tenant_id, l.image) = (tenant_id, p.image))
+        from tracking._plan_labels(tenant_id, images, rules) p
+    )
+    select
+        array(select s::tracking.label from (table stored except table planned) s),
+        array(select p::tracking.label from (table planned except table stored) p)
+    into stale, fresh;
+
+    delete from tracking.label l
+    where l.tenant_id = tenant_id and l.image = any(array(select s.image from unnest(stale) s));
+    insert into tracking.label select * from unnest(fresh);
+    return stale || fresh;
+end
+$$;
+
+create or replace function tracking._waiting_reason(label tracking.label)
+returns text language sql immutable as $$
+    select case
+        when label.waiting = 'missing_stack'
+            then format('No manifest lists %s near this time. Import it, or relabel.', label.oblpn)
+        when label.location_id is null
+            then 'The camera is at no location. Place it with tracking.map_device.'
+        else format('No basket was read near %s. Check the reader, or add them.', label.oblpn)
+    end
+$$;
+
+-- Notes what some labels wait for. Starting to wait counts as a failed attempt, as does each
+-- retry in vain; a label that waits no longer leaves the dead letters.
+create or replace function tracking._review_labels(
+    tenant_id integer, images text[], retried text[], span interval
+) returns void language plpgsql as $$
+#variable_conflict use_variable
+declare
+    turned text[];
+    waiting tracking.label[];
+begin
+    with judged as materialized (
+        select l.image, case
+            when l.load_id is null then 'missing_stack'
+            when not exists (
+                select from tracking.trip t
+                where (t.tenant_id, t.oblpn) = (tenant_id, l.oblpn) and t.load_id = l.load_id
+                    and t.packed_at > l.read_at - span and t.packed_at < l.read_at + span
+                offset 0
+            ) then 'no_baskets'
+        end as cause, l.waiting as was
+        from tracking.label l
+        where l.tenant_id = tenant_id and l.image = any(images)
+    ), updated as (
+        update tracking.label l set waiting = j.cause
+        from judged j
+        where (l.tenant_id, l.image) = (tenant_id, j.image) and j.cause is distinct from j.was
+        returning l.image
+    )
+    select array(select u.image from updated u) into turned;
+    waiting := array(
+        select l from tracking.label l
+        where l.tenant_id = tenant_id and l.image = any(images) and l.waiting is not null
+    );
+
+    -- A new cause starts a new count of attempts.
+    perform core._resolve('tracking.shipments', tenant_id, turned || array(
+        select unnest(images) except select w.image from unnest(waiting) w
+    ));
+    perform core._fail(
+        'tracking.shipments', tenant_id, w.image, jsonb_build_object('id', w.image),
+        w.waiting || ': ' || tracking._waiting_reason(w)
+    )
+    from unnest(waiting) w
+    where w.image in (select unnest(turned || retried));
+    perform tracking._replace_exceptions(tenant_id, array(select 'label ' || unnest(images)), array(
+        select (
+            'label ' || w.image, w.waiting, w.image, w.read_at, tracking._waiting_reason(w),
+            w.load_id, w.image, w.oblpn, null
+        )::tracking.finding
+        from unnest(waiting) w
+    ));
+end
+$$;

@@ -1,0 +1,218 @@
+create or replace view tracking.corrections with (security_barrier) as
+select
+    v.tenant,
+    c.correction_id,
+    c.action,
+    c.epc,
+    c.image,
+    c.oblpn,
+    c.load_number,
+    c.exception,
+    c.effective_at,
+    c.reason,
+    c.author,
+    c.login,
+    c.made_at,
+    c.undone_at,
+    c.undone_by,
+    c.undo_reason
+from tracking.correction c
+join core._visible_tenants v using (tenant_id);
+comment on view tracking.corrections is
+'The audit trail: who corrected what, when and why, and whether it was undone.';
+
+create or replace function tracking._checked_reason(reason text)
+returns text language plpgsql immutable as $$
+begin
+    if coalesce(btrim(reason), '') = '' or length(reason) > 2000 then
+        raise exception 'a correction needs a reason'
+        using errcode = 'WP400', hint = 'Say why, in up to 2,000 characters.';
+    end if;
+    return reason;
+end
+$$;
+
+-- Refuses an unknown action, and arguments other than those that it takes.
+create or replace function tracking._check_action(action text, given text[])
+returns void language plpgsql immutable as $$
+declare
+    needs jsonb := '{
+        "return_basket": ["epc"], "write_off": ["epc"], "add_basket": ["epc", "image"],
+        "remove_basket": ["epc", "image"], "relabel": ["image", "oblpn"], "ignore_label": ["image"],
+        "ship_load": ["load_id"], "cancel_load": ["load_id"], "dismiss": ["exception_id"]
+    }'::jsonb;
+    needed text[] := array(select jsonb_array_elements_text(needs -> action));
+begin
+    if needed = '{}' then
+        raise exception 'there is no correction "%"', left(action, 60)
+        using errcode = 'WP400', hint = (
+            select 'Use one of: ' || string_agg(k, ', ' order by k) || '.'
+            from jsonb_object_keys(needs) k
+        );
+    elsif needed <> array_remove(given, case when needed = '{epc}' then 'effective_at' end) then
+        raise exception '% takes %', action, array_to_string(needed, ' and ')
+        using errcode = 'WP400', hint = 'Give that, and leave the other arguments out.';
+    end if;
+end
+$$;
+
+-- Refuses a correction of something that is not there, or that could have no effect.
+create or replace function tracking._check_correction(c tracking.correction)
+returns void language plpgsql as $$
+begin
+    if c.image is not null and not exists (
+        select from iot.camera_read r where (r.tenant_id, r.image) = (c.tenant_id, c.image)
+    ) then
+        raise exception 'there is no camera read of the image "%"', left(c.image, 200)
+        using errcode = 'WP404', hint = 'The view iot.camera_reads lists them.';
+    elsif c.action = 'dismiss' and c.exception is null then
+        raise exception 'there is no such open exception'
+        using errcode = 'WP404', hint = 'It may have been settled meanwhile: list them again.';
+    elsif c.action = 'relabel' then
+        perform core._checked_name('label', c.oblpn);
+    elsif c.action not in ('return_basket', 'write_off') then
+        return;
+    elsif c.effective_at > now() + core._setting(c.tenant_id, 'core.clock_tolerance')::interval then
+        raise exception 'a correction cannot take effect in the future'
+        using errcode = 'WP400', hint = 'Give the time at which it happened, or none for now.';
+    elsif not exists (
+        select from tracking.trip t
+        where (t.tenant_id, t.epc) = (c.tenant_id, c.epc) and t.started_at < c.effective_at
+            and (t.ended_at <= c.effective_at) is not true
+            and (c.action = 'return_basket' or (t.written_off_at <= c.effective_at) is not true)
+    ) then
+        raise exception 'basket % is on no trip at that time, or is written off already', c.epc
+        using errcode = 'WP409', hint = 'See its trips in tracking.trips.';
+    end if;
+end
+$$;
+
+-- Makes a correction, or its undoing, take effect in the caller's transaction.
+create or replace function tracking._apply_correction(c tracking.correction)
+returns void language plpgsql as $$
+declare
+    kinds text[];
+begin
+    if c.action <> 'dismiss' then
+        perform tracking._reconcile(c.tenant_id, jsonb_build_array(case
+            when c.epc is not null then jsonb_build_array(c.epc, '-infinity', 'infinity')
+            when c.image is not null then jsonb_build_object('image', c.image)
+            else jsonb_build_object('loads', array[c.load_number])
+        end));
+        return;
+    end if;
+    with turned as (
+        update tracking.exception e set dismissed = not e.dismissed
+        where e.tenant_id = c.tenant_id and e.kind = split_part(c.exception, ' ', 1)
+            and e.kind || ' ' || e.subject = c.exception and e.dismissed = (c.undone_at is not null)
+        returning e.kind
+    )
+    select array(select t.kind from turned t) into kinds;
+    perform tracking._count(
+        c.tenant_id, 'exception',
+        case when c.undone_at is null then kinds end,
+        case when c.undone_at is not null then kinds end
+    );
+end
+$$;
+
+create or replace function tracking.correct(
+    tenant text, action text, reason text, author text default null,
+    epc text default null, image text default null, oblpn text default null,
+    load_id bigint default null, exception_id bigint default null,
+    effective_at timestamptz default null
+) returns bigint language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
+#variable_conflict use_variable
+declare
+    c tracking.correction;
+begin
+    c.tenant_id := core._tenant_id(tenant);
+    c.action := action;
+    perform tracking._check_action(action, array(
+        select a.name
+        from unnest(
+            '{epc,image,oblpn,load_id,exception_id,effective_at}'::text[],
+            array[epc, image, oblpn, load_id::text, exception_id::text, effective_at::text]
+        ) a (name, value)
+        where a.value is not null
+    ));
+    perform core._lock('tracking.shipments', c.tenant_id);
+    if epc is not null then
+        c.epc := (tracking.get_asset(tenant, epc)).epc;
+        c.effective_at := case when image is null then coalesce(effective_at, now()) end;
+    elsif load_id is not null then
+        select l.load_number, l.ship_at into c.load_number, c.effective_at
+        from tracking.get_load(tenant, load_id) l;
+    end if;
+    c.image := image;
+    c.oblpn := iot._clean_label(oblpn);
+    select e.kind || ' ' || e.subject into c.exception
+    from tracking.exception e
+    where (e.tenant_id, e.exception_id) = (c.tenant_id, exception_id) and not e.dismissed;
+    perform tracking._check_correction(c);
+
+    insert into tracking.correction as k (
+        tenant_id, action, epc, image, oblpn, load_number, exception, effective_at, reason, author,
+        login
+    ) values (
+        c.tenant_id, action, c.epc, c.image, c.oblpn, c.load_number, c.exception, c.effective_at,
+        tracking._checked_reason(reason),
+        core._checked_name('author', coalesce(author, session_user::text)), session_user
+    )
+    returning k.* into c;
+    perform tracking._apply_correction(c);
+    return c.correction_id;
+end
+$$;
+comment on function tracking.correct(
+    text, text, text, text, text, text, text, bigint, bigint, timestamptz
+) is 'Records a person''s word, applies it at once and returns its id. Actions: return_basket or '
+'write_off (epc, optionally effective_at); add_basket or remove_basket (epc, image); relabel '
+'(image, oblpn); ignore_label (image); ship_load or cancel_load (load_id); dismiss (exception_id).';
+
+create or replace function tracking.undo_correction(
+    tenant text, correction_id bigint, reason text, author text default null
+) returns void language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
+#variable_conflict use_variable
+declare
+    id integer := core._tenant_id(tenant);
+    c tracking.correction;
+begin
+    perform core._lock('tracking.shipments', id);
+    update tracking.correction k set
+        undone_at = clock_timestamp(), undo_reason = tracking._checked_reason(reason),
+        undone_by = core._checked_name('author', coalesce(author, session_user::text))
+    where (k.tenant_id, k.correction_id) = (id, correction_id) and k.undone_at is null
+    returning k.* into c;
+    if not found then
+        raise exception 'there is no correction % in force', correction_id
+        using errcode = 'WP404', hint = 'The view tracking.corrections lists them.';
+    end if;
+    perform tracking._apply_correction(c);
+end
+$$;
+comment on function tracking.undo_correction(text, bigint, text, text) is
+'Takes a correction back. It stays in the audit trail, marked with who undid it and why.';
+
+create or replace function tracking.list_corrections(
+    tenant text, before bigint default null, page_size integer default 100
+) returns setof tracking.corrections language plpgsql stable security definer
+set search_path = pg_catalog, pg_temp set plan_cache_mode = force_custom_plan as $$
+#variable_conflict use_variable
+declare
+    id integer := core._tenant_id(tenant);
+    page bigint[] := array(
+        select c.correction_id from tracking.correction c
+        where c.tenant_id = id and (before is null or c.correction_id < before)
+        order by 1 desc
+        limit core._page_size(page_size)
+    );
+begin
+    return query
+    select * from tracking.corrections c
+    where c.tenant = tenant and c.correction_id = any(page)
+    order by c.correction_id desc;
+end
+$$;
+comment on function tracking.list_corrections(text, bigint, integer) is
+'A page of the audit trail, newest first, below a correction_id.';

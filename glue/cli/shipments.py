@@ -1,0 +1,180 @@
+"""waypost import manifest, watch, epcis and readers role"""
+
+import json
+import time
+from datetime import UTC, datetime
+from functools import partial
+from pathlib import Path
+from typing import TextIO
+
+import click
+from psycopg.types.json import Jsonb
+
+from waypost import database, runtime
+from waypost.cli.base import (
+    Target,
+    cli,
+    import_group,
+    json_option,
+    plain,
+    tenant_option,
+    with_target,
+)
+from waypost.cli.devices import readers
+from waypost.cli.import_options import file_options
+from waypost.cli.parts import announce, runtime_for
+from waypost.files import ReadOptions
+from waypost.parts import manifests as watcher
+
+time_zone_option = click.option(
+    "--time-zone", metavar="ZONE", help="Of times that name none; default: tracking.time_zone."
+)
+
+
+def _moment(_: click.Context, __: click.Parameter, text: str | None) -> datetime | None:
+    try:
+        moment = datetime.fromisoformat(text) if text else None
+    except ValueError:
+        raise click.BadParameter("Write it like 2026-03-02T08:00+01:00.") from None
+    if moment and not moment.tzinfo:
+        raise click.BadParameter("Give a time with its offset, like 2026-03-02T00:00Z.")
+    return moment
+
+
+@import_group.command("manifest")
+@click.argument("files", metavar="FILE...", nargs=-1, required=True)
+@time_zone_option
+@click.option(
+    "--issued-at", metavar="TIME", callback=_moment, help="Of two versions, the later one holds."
+)
+@click.option("--dry-run", is_flag=True, help="Print the lines as they are read; store nothing.")
+@file_options
+@tenant_option
+@json_option
+@with_target
+def import_manifest(
+    target: Target,
+    files: tuple[str, ...],
+    time_zone: str | None,
+    issued_at: datetime | None,
+    dry_run: bool,
+    options: ReadOptions,
+    tenant: str,
+    as_json: bool,
+) -> None:
+    """Read warehouse files: CSV, xlsx, JSON, or Oracle WMS's XML and pipe-delimited exports.
+
+    All of the files are stored, or none. "-" is standard input.
+    """
+    from waypost.manifests import INGEST, SETTINGS, Reading, read_manifest
+
+    with target.connect("import", "site") as db:
+        reading = Reading(options, time_zone).over(database.one(db.execute(SETTINGS, [tenant])))
+        manifests = [read_manifest(file, _name(file), reading, issued_at) for file in files]
+        with db.transaction(force_rollback=dry_run):
+            results = [
+                database.one(db.execute(INGEST, manifest.arguments(tenant, _modified_at(file))))
+                for file, manifest in zip(files, manifests, strict=True)
+            ]
+    for manifest, result in zip(manifests, results, strict=True):
+        for line in manifest.lines if dry_run else ():
+            click.echo(json.dumps(line, sort_keys=True))
+        report = {"file": manifest.name, "format": manifest.format, **result}
+        click.echo(json.dumps(report) if as_json else _outcome(manifest.name, result, dry_run))
+    if any(result["rejected"] and not result["accepted"] for result in results):
+        raise click.ClickException("A file had no usable line.")
+
+
+def _name(file: str) -> str:
+    return "standard input" if file == "-" else plain(Path(file).name)[-200:]
+
+
+def _modified_at(file: str) -> datetime | None:
+    return None if file == "-" else datetime.fromtimestamp(Path(file).stat().st_mtime, UTC)
+
+
+def _outcome(name: str, result: dict[str, int], dry_run: bool) -> str:
+    if result["duplicates"]:
+        return f"{name}: imported before, so nothing changes."
+    counts = f"{name}: {result['accepted']:,} lines accepted, {result['rejected']:,} rejected."
+    if dry_run:
+        return f"{counts} Nothing was stored."
+    return counts + ' "waypost dead-letters list" says why.' * bool(result["rejected"])
+
+
+@cli.command()
+@click.argument("folder", envvar="WAYPOST_MANIFEST_FOLDER")
+@click.option(
+    "--settle",
+    metavar="SECONDS",
+    envvar="WAYPOST_MANIFEST_SETTLE",
+    type=click.FloatRange(min=0),
+    default=watcher.SETTLE_SECONDS,
+    show_default=True,
+    show_envvar=True,
+    help="How long a file must stand unchanged before it is read.",
+)
+@click.option("--once", is_flag=True, help="Import what is there, and exit.")
+@time_zone_option
+@file_options
+@tenant_option
+@with_target
+def watch(
+    target: Target,
+    folder: str,
+    settle: float,
+    once: bool,
+    time_zone: str | None,
+    options: ReadOptions,
+    tenant: str,
+) -> None:
+    """Import the manifests that appear in FOLDER: a path, or a URL such as s3://bucket/loads."""
+    from waypost.manifests import Reading
+    from waypost.manifests.folder import Folder
+
+    watched = Folder(folder, tenant, Reading(options, time_zone), settle)
+    if once:
+        with target.connect("watch", "site") as db:
+            while watched.scan(db):
+                time.sleep(watcher.scan_interval(settle))
+        return
+    with runtime_for(target, "site") as base:
+        runtime.run(base, [partial(watcher.watch, watched, settle)], announce("Watching"))
+
+
+@cli.command()
+@click.option("--since", metavar="TIME", callback=_moment, help="The first instant to include.")
+@click.option("--until", metavar="TIME", callback=_moment, help="The first instant to leave out.")
+@click.option("--output", "-o", type=click.File("w", "utf-8"), default="-", help="A file to write.")
+@tenant_option
+@with_target
+def epcis(
+    target: Target, since: datetime | None, until: datetime | None, output: TextIO, tenant: str
+) -> None:
+    """Export movements, packing, shipping and returns as an EPCIS 2.0 document."""
+    with target.connect("epcis", "site") as db, db.transaction(), db.cursor("events") as events:
+        frame = database.value(db.execute("select tracking.epcis_document(%s)", [Jsonb([])]))
+        head, _, tail = json.dumps(frame).partition("[]")
+        events.itersize = 2000
+        events.execute(
+            "select tracking.epcis_events(%s, %s, %s)::text as e", [tenant, since, until]
+        )
+        rows = iter(events)
+        # Nothing is written until the query has answered.
+        first = next(rows, {"e": ""})
+        output.write(f"{head}[\n{first['e']}")
+        output.writelines(f",\n{row['e']}" for row in rows)
+        output.write(f"\n]{tail}\n")
+
+
+@readers.command("role")
+@click.argument("location")
+@click.argument("role", type=click.Choice(["packing", "shipping", "returns", "none"]))
+@tenant_option
+@with_target
+def set_role(target: Target, location: str, role: str, tenant: str) -> None:
+    """Say what a location's reads mean for shipments."""
+    with target.connect("readers", "site") as db:
+        query = "select tracking.set_location_role(%s, %s, nullif(%s, 'none'))"
+        db.execute(query, [tenant, location, role])
+    click.echo("Set.")

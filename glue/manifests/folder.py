@@ -1,0 +1,152 @@
+"""A watched folder, on disk or in object storage. Its files are only ever read."""
+
+import logging
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from datetime import UTC, datetime
+from pathlib import PurePosixPath
+from typing import Any
+
+import fsspec
+import psycopg
+
+from waypost import database
+from waypost.errors import WaypostError
+from waypost.manifests.fields import MAX_BYTES
+from waypost.manifests.manifest import INGEST, SETTINGS, Reading, read_manifest
+
+log = logging.getLogger(__name__)
+
+Info = dict[str, Any]
+
+_UNFINISHED = (".tmp", ".temp", ".part", ".partial", ".filepart", ".crdownload", ".swp", "~")
+# What each kind of storage calls the time of the last change.
+_MODIFIED = ("mtime", "LastModified", "last_modified", "updated", "created")
+# Rows whose last has no line end may have been cut there, so they rest this many times longer.
+_OPEN_END_PATIENCE = 12
+
+
+class Folder:
+    """Imports each file once it has stood unchanged for `settle` seconds."""
+
+    def __init__(
+        self,
+        url: str,
+        tenant: str,
+        reading: Reading,
+        settle: float,
+        clock: Callable[[], float] = time.monotonic,
+    ) -> None:
+        try:
+            self._fs, self.path = fsspec.core.url_to_fs(url)
+        except (ImportError, ValueError) as error:
+            raise WaypostError(
+                f"the manifest folder cannot be opened: {error}",
+                "Give a path or a URL, and install its storage's package (s3fs, adlfs, gcsfs).",
+            ) from error
+        self._tenant, self._reading, self._settle, self._clock = tenant, reading, settle, clock
+        self._first_seen: dict[tuple[str, str], float] = {}
+        self._complaints: dict[str, str] = {}
+
+    def scan(self, db: database.Connection) -> int:
+        """Import what is ready, and return how many files have yet to come to rest."""
+        files = self._list()
+        query = "select iot.unread_files(%s, %s, %s) as path"
+        found = db.execute(query, [self._tenant, list(files), list(map(_version, files.values()))])
+        keys = sorted((row["path"], _version(files[row["path"]])) for row in found)
+        now = self._clock()
+        self._first_seen = {key: self._first_seen.get(key, now) for key in keys}
+        return sum(
+            not self._try(db, files[path], now - since)
+            for (path, _), since in self._first_seen.items()
+        )
+
+    def complain(self, about: str, error: Exception) -> None:
+        """Log a trouble once, however many scans meet it."""
+        text = database.describe(error) if isinstance(error, psycopg.Error) else str(error)
+        if self._complaints.get(about) != text:
+            self._complaints[about] = text
+            log.warning("%r is put off: %s", about, text)
+
+    def _list(self) -> dict[str, Info]:
+        try:
+            self._fs.invalidate_cache()
+            entries = self._fs.ls(self.path, detail=True)
+        except Exception as error:  # Each storage library has errors of its own.
+            raise WaypostError(
+                f"the manifest folder {self.path} cannot be listed: {error}",
+                "Check that it exists and may be read.",
+            ) from error
+        return {_key(entry): entry for entry in entries if _is_candidate(entry)}
+
+    def _try(self, db: database.Connection, info: Info, rested: float) -> bool:
+        """Whether there is nothing more to wait for."""
+        if rested < self._settle:
+            return False
+        try:
+            content = self._fs.cat_file(info["name"], 0, min(info["size"], MAX_BYTES) + 1)
+            self._fs.invalidate_cache()
+            if _version(self._fs.info(info["name"])) != _version(info):
+                return False
+        except Exception as error:
+            self.complain(_key(info), error)
+            return True
+        if _has_open_end(content) and rested < self._settle * _OPEN_END_PATIENCE:
+            return False
+        self._import(db, info, content)
+        return True
+
+    def _import(self, db: database.Connection, info: Info, content: bytes) -> None:
+        name = PurePosixPath(_key(info)).name[-200:]
+        mark = "select iot.mark_file_read(%s, %s, %s, %s)"
+        file = [self._tenant, _key(info), _version(info)]
+        reading = self._reading.over(database.one(db.execute(SETTINGS, [self._tenant])))
+        try:
+            arguments = read_manifest(content, name, reading).arguments(file[0], _modified(info))
+            with db.transaction():
+                result = database.one(db.execute(INGEST, arguments))
+                db.execute(mark, [*file, None])
+        except psycopg.OperationalError:
+            raise
+        except (WaypostError, psycopg.Error) as error:
+            problem = database.describe(error) if isinstance(error, psycopg.Error) else str(error)
+            db.execute(mark, [*file, problem])
+            log.warning("%r is refused: %s", name, problem)
+        else:
+            log.info("%r: %d lines accepted, %d duplicate, %d rejected", name, *result.values())
+
+
+def _key(info: Info) -> str:
+    """The path as text that a database takes, whatever bytes the name has."""
+    return str(info["name"]).encode(errors="backslashreplace").decode()
+
+
+def _is_candidate(info: Info) -> bool:
+    name = PurePosixPath(info["name"]).name.lower()
+    is_finished = not name.startswith((".", "~")) and not name.endswith(_UNFINISHED)
+    return info["type"] == "file" and bool(info["size"]) and is_finished
+
+
+def _modified(info: Info) -> datetime | None:
+    value = next((info[key] for key in _MODIFIED if info.get(key)), None)
+    if isinstance(value, int | float):
+        return datetime.fromtimestamp(value, UTC)
+    with suppress(ValueError):
+        moment = datetime.fromisoformat(str(value))
+        return moment if moment.tzinfo else moment.replace(tzinfo=UTC)
+    return None
+
+
+def _version(info: Info) -> str:
+    """An object's ETag, or else size and time: stores list times finer than they answer them."""
+    if tag := info.get("ETag") or info.get("etag"):
+        return str(tag).strip('"')
+    return f"{info['size']} {_modified(info)}"
+
+
+def _has_open_end(content: bytes) -> bool:
+    """JSON, XML, workbooks and archives show by themselves whether they are whole."""
+    start = content[:64].lstrip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n")
+    shows_its_end = start.startswith((b"{", b"[", b"<", b"PK\x03\x04", b"\x1f\x8b"))
+    return not shows_its_end and not content.rstrip(b"\0\x1a").endswith((b"\n", b"\r"))
