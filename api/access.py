@@ -4,11 +4,13 @@ from typing import Any
 
 from litestar import Request
 from litestar.connection import ASGIConnection
+from litestar.di import NamedDependency
 from litestar.handlers import BaseRouteHandler
 
 from waypost.api.store import Store
 
 Connection = ASGIConnection[Any, Any, Any, Any]
+Tenant = NamedDependency[str]
 
 
 def bearer_token(connection: Connection) -> str:
@@ -20,7 +22,8 @@ async def check_scope(connection: Connection, handler: BaseRouteHandler) -> None
     """Guards every JSON route, before its body is read.
 
     A route declares `opt={"scope": ...}`. None is for one that is open, or whose own SQL call
-    checks the token; leaving it out is an error, so that no route is open by oversight.
+    checks the token (it then names the scope as `checks_scope`). Leaving it out is an error, so
+    that no route is open by oversight.
     """
     if scope := handler.opt["scope"]:
         store: Store = connection.app.state.store

@@ -61,7 +61,7 @@ def describe_access_and_errors(app: Litestar) -> None:
                         statuses,
                         spec.OpenAPIResponse(meaning, content={"application/json": problem}),
                     )
-                if scope := handler.opt.get("scope"):
+                if scope := handler.opt.get("scope") or handler.opt.get("checks_scope"):
                     operation.security = [{"token": [scope]}]
 
 

@@ -4,14 +4,13 @@ from datetime import datetime
 from typing import Annotated, Generic, TypeVar
 
 import msgspec
-from litestar.params import Parameter
+from litestar.params import QueryParameter
 from psycopg.rows import DictRow
 
 T = TypeVar("T")
 
-Limit = Annotated[int, Parameter(ge=1, le=1000, description="Rows in a page.")]
-After = Annotated[str | None, Parameter(description="The `next` of the previous page.")]
-# A time without an offset is refused: its meaning would depend on the server.
+Limit = Annotated[int, QueryParameter(ge=1, le=1000, description="Rows in a page.")]
+After = Annotated[str | None, QueryParameter(description="The `next` of the previous page.")]
 Moment = Annotated[datetime, msgspec.Meta(tz=True)]
 
 

@@ -1,14 +1,17 @@
 """The pool of connections behind every request."""
 
 from collections.abc import Mapping, Sequence
+from datetime import datetime
 from typing import Any, LiteralString
 
 import psycopg
+from litestar.di import NamedDependency
 from psycopg.rows import DictRow
 from psycopg.sql import Composed
 from psycopg_pool import AsyncConnectionPool
 
 from waypost import database
+from waypost.errors import WaypostError
 
 Query = LiteralString | Composed
 Parameters = Sequence[Any] | Mapping[str, Any] | None
@@ -30,6 +33,7 @@ class Store:
         )
 
     async def rows(self, query: Query, parameters: Parameters = None) -> list[DictRow]:
+        _refuse_local_times(parameters)
         connection = await self.pool.getconn()
         try:
             return await (await connection.execute(query, parameters)).fetchall()
@@ -48,3 +52,16 @@ class Store:
     async def value(self, query: Query, parameters: Parameters = None) -> Any:
         (value,) = (await self.row(query, parameters)).values()
         return value
+
+
+# How a handler asks for the store: `store: Db`.
+Db = NamedDependency[Store]
+
+
+def _refuse_local_times(parameters: Parameters) -> None:
+    """The server would read a time without an offset in its own zone."""
+    for value in parameters.values() if isinstance(parameters, Mapping) else parameters or ():
+        if isinstance(value, datetime) and value.tzinfo is None:
+            raise WaypostError(
+                f"the time {value.isoformat()} has no offset", "End it with Z, or one like +01:00."
+            )

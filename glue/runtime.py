@@ -40,13 +40,16 @@ def listen_on(host: str, port: int, flag: str) -> socket.socket:
     """A listening socket, or an error that names the flag which picks another port."""
     try:
         family = socket.AF_INET6 if ":" in host else socket.AF_INET
-        return socket.create_server((host, port), family=family, backlog=1024)
+        listener = socket.create_server((host, port), family=family, backlog=1024)
     except OSError as error:
         reason = (error.strerror or str(error)).partition(" (")[0].lower()
         raise WaypostError(
             f"cannot listen on {host} port {port}: {reason}",
             f"Stop what is using it, or choose another with {flag}.",
         ) from error
+    # Accepted sockets inherit this. Without it, each answer on a kept connection waits 40 ms.
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    return listener
 
 
 async def supervise(runtime: Runtime, parts: Sequence[Part], ready: Ready) -> None:

@@ -3,7 +3,7 @@
 import msgspec
 from litestar import Router, get
 
-from waypost.api.store import Store
+from waypost.api.store import Db
 
 
 class Health(msgspec.Struct):
@@ -11,7 +11,7 @@ class Health(msgspec.Struct):
 
 
 @get(["/health", "/health/ready"])
-async def ready(store: Store) -> Health:
+async def ready(store: Db) -> Health:
     """200 while the database answers, and 503 while it does not."""
     await store.rows("select from core.describe_installation()")
     return Health("ok")

@@ -5,10 +5,12 @@ from typing import Any
 
 import msgspec
 from litestar import Request, Router, get, post
+from litestar.params import FromPath
 
+from waypost.api.access import Tenant
 from waypost.api.openapi import raw_body
 from waypost.api.shapes import IngestResult
-from waypost.api.store import Store
+from waypost.api.store import Db
 
 MODES = ["site"]
 
@@ -32,7 +34,7 @@ class Reader(msgspec.Struct):
     operation_class=raw_body("A reader's JSON as it sent it, or [{epc, time, antenna, rssi}]."),
 )
 async def ingest_reads(
-    request: Request[Any, Any, Any], store: Store, tenant: str, device: str
+    request: Request[Any, Any, Any], store: Db, tenant: Tenant, device: FromPath[str]
 ) -> IngestResult:
     """Store tag reads. The answer comes after the commit, and sending again does no harm."""
     query = "select * from iot.ingest_tag_reads(%s, %s, %b)"
@@ -40,7 +42,7 @@ async def ingest_reads(
 
 
 @get("/readers", opt={"scope": "read"})
-async def list_readers(store: Store, tenant: str) -> list[Reader]:
+async def list_readers(store: Db, tenant: Tenant) -> list[Reader]:
     """Each device that has sent anything, and how it is doing."""
     query = "select * from iot.reader_health where tenant = %s order by device"
     return msgspec.convert(await store.rows(query, [tenant]), list[Reader])

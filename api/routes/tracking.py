@@ -5,10 +5,11 @@ from typing import Annotated
 
 import msgspec
 from litestar import Router, delete, get, put
-from litestar.params import Parameter
+from litestar.params import FromPath, FromQuery, JSONBody, QueryParameter
 
+from waypost.api.access import Tenant
 from waypost.api.shapes import After, Limit, Moment, Page, page
-from waypost.api.store import Store
+from waypost.api.store import Db
 
 MODES = ["site"]
 
@@ -50,10 +51,10 @@ class DeviceLocation(Placement, kw_only=True):
 
 @get("/assets")
 async def list_assets(
-    store: Store,
-    tenant: str,
-    location: str | None = None,
-    prefix: str | None = None,
+    store: Db,
+    tenant: Tenant,
+    location: FromQuery[str | None] = None,
+    prefix: FromQuery[str | None] = None,
     after: After = None,
     limit: Limit = 100,
 ) -> Page[Asset]:
@@ -64,7 +65,7 @@ async def list_assets(
 
 
 @get("/assets/{epc:str}")
-async def get_asset(store: Store, tenant: str, epc: str) -> Asset:
+async def get_asset(store: Db, tenant: Tenant, epc: FromPath[str]) -> Asset:
     """One asset, by its EPC in hex."""
     row = await store.row("select * from tracking.get_asset(%s, %s)", [tenant, epc])
     return msgspec.convert(row, Asset)
@@ -72,7 +73,7 @@ async def get_asset(store: Store, tenant: str, epc: str) -> Asset:
 
 @get("/assets/{epc:str}/history")
 async def get_history(
-    store: Store, tenant: str, epc: str, after: After = None, limit: Limit = 100
+    store: Db, tenant: Tenant, epc: FromPath[str], after: After = None, limit: Limit = 100
 ) -> Page[Movement]:
     """An asset's movements, newest first."""
     query = "select * from tracking.list_movements(%s, %s, after => %s, page_size => %s)"
@@ -81,11 +82,11 @@ async def get_history(
 
 @get("/movements")
 async def list_movements(
-    store: Store,
-    tenant: str,
-    location: str | None = None,
-    since: Moment | None = None,
-    until: Moment | None = None,
+    store: Db,
+    tenant: Tenant,
+    location: FromQuery[str | None] = None,
+    since: FromQuery[datetime | None] = None,
+    until: FromQuery[datetime | None] = None,
     after: After = None,
     limit: Limit = 100,
 ) -> Page[Movement]:
@@ -96,21 +97,23 @@ async def list_movements(
 
 
 @get("/stock")
-async def get_stock(store: Store, tenant: str) -> list[Stock]:
+async def get_stock(store: Db, tenant: Tenant) -> list[Stock]:
     """How many assets are at each location."""
     query = "select * from tracking.stock where tenant = %s order by location"
     return msgspec.convert(await store.rows(query, [tenant]), list[Stock])
 
 
 @get("/devices")
-async def list_device_locations(store: Store, tenant: str) -> list[DeviceLocation]:
+async def list_device_locations(store: Db, tenant: Tenant) -> list[DeviceLocation]:
     """The device map."""
     query = "select * from tracking.device_locations where tenant = %s order by device, antenna"
     return msgspec.convert(await store.rows(query, [tenant]), list[DeviceLocation])
 
 
 @put("/devices/{device:str}", status_code=204, opt={"scope": "admin"})
-async def map_device(store: Store, tenant: str, device: str, data: Placement) -> None:
+async def map_device(
+    store: Db, tenant: Tenant, device: FromPath[str], data: JSONBody[Placement]
+) -> None:
     """Place a device, or one antenna of it, at a location."""
     await store.rows(
         "select tracking.map_device(%s, %s, %s, %s, %s, %s)",
@@ -120,10 +123,10 @@ async def map_device(store: Store, tenant: str, device: str, data: Placement) ->
 
 @delete("/devices/{device:str}", opt={"scope": "admin"})
 async def unmap_device(
-    store: Store,
-    tenant: str,
-    device: str,
-    antenna: Annotated[int | None, Parameter(ge=0, le=32767)] = None,
+    store: Db,
+    tenant: Tenant,
+    device: FromPath[str],
+    antenna: Annotated[int | None, QueryParameter(ge=0, le=32767)] = None,
 ) -> None:
     """Take a device, or one antenna of it, off the map: its reads, past ones too, wait again."""
     await store.rows("select tracking.unmap_device(%s, %s, %s)", [tenant, device, antenna])

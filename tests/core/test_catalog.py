@@ -66,6 +66,12 @@ def test_definer_functions_pin_their_search_path(db):
     assert db.column(f"{ROUTINES} and proname !~ '^_' and not prosecdef") == []
 
 
+def test_no_call_can_be_taken_for_a_cast(db):
+    """The table `x` has an array type `_x`, and `_x('text')` would cast to that."""
+    clash = "exists (select from pg_type where (typnamespace, typname) = (pronamespace, proname))"
+    assert db.column(f"{ROUTINES} and pronargs = 1 and {clash}") == []
+
+
 def test_public_views_are_barriers(db):
     barrier = "coalesce(reloptions, '{}') @> '{security_barrier=true}'"
     assert db.column(f"{RELATIONS} and relkind = 'v' and relname !~ '^_' and not {barrier}") == []

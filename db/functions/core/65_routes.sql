@@ -77,7 +77,7 @@ $$;
 comment on function core.subscriptions() is 'The MQTT topic filters that a listener subscribes to.';
 
 -- Where a topic leads, if anywhere. No route can take a default topic from its tenant.
-create or replace function core._route(topic text)
+create or replace function core._find_route(topic text)
 returns table (tenant_id integer, kind text, device text) language sql stable as $$
     select r.tenant_id, r.kind, r.device
     from (

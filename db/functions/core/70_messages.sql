@@ -72,7 +72,7 @@ begin
                         'Change the topic or its route.'
             end as problem
             from (select distinct unnest(topics) as topic) t
-            left join core._route(t.topic) r on true
+            left join core._find_route(t.topic) r on true
         ), parsed as (
             select
                 r.tenant_id, r.kind, r.device, m.topic, m.payload, p.document,
