@@ -152,3 +152,12 @@ def spawn():
 def mosquitto(tmp_path):
     with Mosquitto(tmp_path / "mosquitto") as broker:
         yield broker
+
+
+def pytest_collection_modifyitems(items):
+    """Marks the tests that CI repeats on PostgreSQL 15: those of the database and little else."""
+    for item in items:
+        needs = set(item.fixturenames)
+        outside = {"spawn", "cli", "mosquitto", "browser", "page"}
+        if needs & {"db", "new_database", "template"} and not needs & outside:
+            item.add_marker(pytest.mark.database)

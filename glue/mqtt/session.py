@@ -24,6 +24,7 @@ BATCH_BYTES = 1 << 20
 # Reading stops while this much waits, and the broker keeps the rest.
 WAITING_MESSAGES = 4 * BATCH_MESSAGES
 WAITING_BYTES = 8 * BATCH_BYTES
+RECEIVE_MAXIMUM = 3 * BATCH_MESSAGES
 # Enough of a payload for the database to see that it is past the limit.
 _KEPT_BYTES = (4 << 20) + 1
 _NEVER_EXPIRES = 0xFFFFFFFF
@@ -154,7 +155,7 @@ async def open_session(
     if address.protocol is aiomqtt.ProtocolVersion.V5:
         properties = Properties(PacketTypes.CONNECT)  # type: ignore[no-untyped-call]
         properties.SessionExpiryInterval = _NEVER_EXPIRES if keep else 0
-        properties.ReceiveMaximum = WAITING_MESSAGES - BATCH_MESSAGES
+        properties.ReceiveMaximum = RECEIVE_MAXIMUM
         options = {"clean_start": not keep, "properties": properties}
     client = address.client(
         identifier=client_id,

@@ -11,7 +11,7 @@ log = logging.getLogger(__name__)
 
 # Each lane's shortest and longest rest, in seconds. They have a connection each, so that a long
 # job never delays a tag read. Polling needs no LISTEN, which a pooler would break.
-_LANES = {"queues": (0.005, 0.2), "jobs": (0.2, 0.5)}
+_LANES = {"queues": (0.005, 0.1), "jobs": (0.2, 0.5)}
 
 
 async def _work(lane: str, db: database.AsyncConnection) -> None:

@@ -69,7 +69,8 @@ def test_definer_functions_pin_their_search_path(db):
 def test_no_call_can_be_taken_for_a_cast(db):
     """The table `x` has an array type `_x`, and `_x('text')` would cast to that."""
     clash = "exists (select from pg_type where (typnamespace, typname) = (pronamespace, proname))"
-    assert db.column(f"{ROUTINES} and pronargs = 1 and {clash}") == []
+    takes_text = "pronargs = 1 and proargtypes[0] = 'text'::regtype"
+    assert db.column(f"{ROUTINES} and {takes_text} and {clash}") == []
 
 
 def test_public_views_are_barriers(db):

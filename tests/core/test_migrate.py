@@ -16,7 +16,8 @@ from waypost.errors import WaypostError
 
 OBJECTS = """
     select c.oid::regclass::text from pg_class c
-    where relnamespace::regnamespace::text !~ '^(pg_|information_schema|public)' and relkind in ('r', 'v', 'p')
+    where relnamespace::regnamespace::text !~ '^(pg_|information_schema|public)'
+        and relkind in ('r', 'v', 'p')
     union all
     select p.oid::regprocedure::text || md5(prosrc) || coalesce(proacl::text, '') from pg_proc p
     where pronamespace::regnamespace::text !~ '^(pg_|information_schema|public)'
@@ -162,9 +163,7 @@ def test_a_function_grows_and_keeps_users_grants_and_views(db, release, successo
 def test_a_broken_release_changes_nothing(db, release):
     objects = db.column(OBJECTS)
     with pytest.raises(Exception, match="nowhere"):
-        release(
-            "create function core.f() returns int language sql as 'select 1'; select * from nowhere;"
-        )
+        release("create function core.f() returns int language sql as 'select 1'; table nowhere;")
     assert db.column(OBJECTS) == objects
 
 

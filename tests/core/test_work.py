@@ -26,7 +26,9 @@ def processor(db):
         end $$;
         call core._create_queue('test_items');
         select pgmq.create('test_items');
-        call core._register_processor('test.items', 'public.handle', 'number', 'numbers', 'test_items');
+        call core._register_processor(
+            'test.items', 'public.handle', 'number', 'numbers', 'test_items'
+        );
     """)
 
 
@@ -180,7 +182,8 @@ def test_work_refuses_a_snapshot_that_would_hide_other_workers(db):
 
 def test_a_failing_job_is_shown_until_it_recovers_and_stops_no_other_work(db):
     db.execute("""
-        create function public.job() returns bigint language sql as 'select 0 / count(*) from public.poison';
+        create function public.job() returns bigint
+        language sql as 'select 0 / count(*) from public.poison';
         call core._register_job('test.job', 'public.job', '1 hour');
     """)
     publish(db, [5])

@@ -155,7 +155,7 @@ def test_aiomqtt_still_lets_us_acknowledge_by_hand(mosquitto):
 
 def test_tls_and_passwords(db, cli, spawn, service_url, tmp_path):
     key, certificate, passwords = (tmp_path / name for name in ("key", "certificate", "passwords"))
-    request = "req -x509 -newkey rsa:2048 -nodes -subj /CN=test -addext subjectAltName=IP:127.0.0.1"
+    request = "req -x509 -newkey rsa:2048 -nodes -subj /CN=x -addext subjectAltName=IP:127.0.0.1"
     subprocess.run(
         [need("openssl"), *request.split(), "-keyout", key, "-out", certificate], check=True
     )
@@ -164,11 +164,12 @@ def test_tls_and_passwords(db, cli, spawn, service_url, tmp_path):
         check=True,
     )
     port = free_port()
-    extra = f"password_file {passwords}\nlistener {port} 127.0.0.1\ncertfile {certificate}\nkeyfile {key}"
+    extra = f"password_file {passwords}\nlistener {port} 127.0.0.1\n"
+        f"certfile {certificate}\nkeyfile {key}"
     url = f"mqtts://site:p%40ss%2Fword@127.0.0.1:{port}?cafile={certificate}"
     with Mosquitto(tmp_path / "broker", extra) as broker:
         for wrong, cause in (
-            (url.replace("word", "ward"), "authorized"),
+            (url.replace("%2Fword", ""), "authorized"),
             (url.split("?")[0], "certificate"),
         ):
             (line,) = cli("listen", MQTT_URL=wrong).stderr.splitlines()

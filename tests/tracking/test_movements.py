@@ -174,7 +174,10 @@ def test_replay_mends_a_range_and_changes_nothing_that_is_right(db):
 
 def test_work_touches_no_more_rows_after_a_long_history(db):
     """Counted in rows, with plans that were cached while the tables were empty."""
-    touched = "select sum(seq_tup_read + idx_tup_fetch) from pg_stat_xact_user_tables where schemaname in ('iot', 'tracking', 'pgmq')"
+    touched = """
+        select sum(seq_tup_read + idx_tup_fetch) from pg_stat_xact_user_tables
+        where schemaname in ('iot', 'tracking', 'pgmq')
+    """
 
     def cost(epc):
         with db.conn.transaction():
