@@ -58,10 +58,18 @@ def new_database(server, template):
 
         def make(mode="site"):
             name = f"test_{uuid.uuid4().hex[:12]}"
-            options = {"host": str(server.sockets), "port": 5432, "dbname": name}
             source = template(mode) if mode else None
-            DatabaseJanitor(user=OWNER, template_dbname=source, **options).init()
-            stack.callback(DatabaseJanitor(user="postgres", **options).drop)
+            # The superuser clones, since only it may end an autovacuum in the template.
+            janitor = DatabaseJanitor(
+                user="postgres",
+                host=str(server.sockets),
+                port=5432,
+                dbname=name,
+                template_dbname=source,
+            )
+            stack.enter_context(janitor)
+            with janitor.cursor() as cursor:
+                cursor.execute(f"alter database {name} owner to {OWNER}")
             return server.url(name)
 
         yield make

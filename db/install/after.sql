@@ -4,6 +4,7 @@
 delete from core.processor where not core._written_now(xmin);
 delete from core.job where not core._written_now(xmin);
 delete from core.message_kind where not core._written_now(xmin);
+delete from core.probe where not core._written_now(xmin);
 delete from core.setting_definition where not core._written_now(xmin);
 
 do $$

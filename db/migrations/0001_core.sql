@@ -128,6 +128,11 @@ create table core.message_kind (
     handler text not null
 );
 
+create table core.probe (
+    kind text not null check (kind in ('problems', 'metrics')),
+    handler text primary key
+);
+
 create table core.route (
     tenant_id integer not null references core.tenant on delete cascade,
     -- A pattern belongs to one tenant.
@@ -150,6 +155,8 @@ create table core.tally (
 
 create type core.message as (device text, topic text, payload jsonb, received_at timestamptz);
 create type core.ingest_result as (accepted integer, duplicates integer, rejected integer);
+create type core.problem as (severity text, problem text, remedy text);
+create type core.metric as (name text, description text, labels jsonb, value double precision);
 
 -- The procedures below serve migrations, which run before db/functions is loaded.
 
@@ -195,6 +202,7 @@ begin
     delete from core.processor where starts_with(handler, _drop_schema.name || '.');
     delete from core.job where starts_with(handler, _drop_schema.name || '.');
     delete from core.message_kind where starts_with(handler, _drop_schema.name || '.');
+    delete from core.probe where starts_with(handler, _drop_schema.name || '.');
     update core.installation set code_checksum = null;
     execute format('drop schema %I cascade', name);
 end
