@@ -1,0 +1,145 @@
+-- A probe takes nothing, and returns setof core.problem ('problems') or core.metric ('metrics').
+create or replace procedure core._register_probe(kind text, handler text)
+language sql as $$
+    insert into core.probe values (kind, handler)
+    on conflict on constraint probe_pkey do update set kind = excluded.kind
+$$;
+
+create or replace function core._probe_query(kind text)
+returns text language sql stable as $$
+    select string_agg(format('select * from %s()', p.handler), ' union all ' order by p.handler)
+    from core.probe p
+    where p.kind = _probe_query.kind
+$$;
+
+create or replace function core.list_problems()
+returns setof core.problem language plpgsql security definer
+set search_path = pg_catalog, pg_temp set jit = off as $$
+begin
+    return query execute core._probe_query('problems') || ' order by 1, 2';
+end
+$$;
+comment on function core.list_problems() is
+'What is wrong with the installation, each with its remedy. An error means that data is not '
+'flowing or not safe; a warning wants a person''s attention.';
+
+create or replace function core.list_metrics()
+returns setof core.metric language plpgsql security definer
+set search_path = pg_catalog, pg_temp set jit = off as $$
+begin
+    return query execute core._probe_query('metrics') || ' order by 1, 3';
+end
+$$;
+comment on function core.list_metrics() is
+'The figures behind /metrics, summed over all tenants. Names that end in _total are counters.';
+
+create or replace function core._server_problems()
+returns setof core.problem language sql as $$
+    select
+        'error', format('%s is off, so %s', s.name, s.harm),
+        format('Set %s = on in PostgreSQL''s configuration.', s.name)
+    from (values
+        ('fsync', 'a crash can lose acknowledged data'),
+        ('synchronous_commit', 'a crash can lose acknowledged data'),
+        ('autovacuum', 'the queues grow without end')
+    ) s (name, harm)
+    where current_setting(s.name) = 'off'
+    union all
+    select
+        'error', 'the database''s encoding is not UTF8, so text from devices may be rejected',
+        'Dump it, and restore into a database made with ENCODING ''UTF8''.'
+    where current_setting('server_encoding') <> 'UTF8'
+    union all
+    select
+        'error', 'transactions default to ' || current_setting('default_transaction_isolation'),
+        'Set default_transaction_isolation = ''read committed'' for Waypost''s login.'
+    where current_setting('default_transaction_isolation') <> 'read committed'
+    union all
+    select
+        'warning', format('session %s has held a transaction open for over an hour', a.pid),
+        'End it: until then vacuum cannot clean the queues.'
+    from pg_stat_activity a
+    where a.datname = current_database() and a.backend_type = 'client backend'
+        and a.xact_start < now() - interval '1 hour'
+$$;
+call core._register_probe('problems', 'core._server_problems');
+
+create or replace function core._work_problems()
+returns setof core.problem language sql as $$
+    select
+        'error', format('work has waited in the queue %s for %s', q.queue, q.oldest_age),
+        'Check that "waypost work" or "waypost up" is running.'
+    from core.list_queues() q
+    where q.oldest_age > '1 minute' and q.queue in (select p.queue from core.processor p)
+    union all
+    select 'warning', 'no worker has run in the last 5 minutes', 'Start "waypost work" or "waypost up".'
+    where not exists (select from core.job where last_run_at > now() - interval '5 minutes')
+    union all
+    select
+        'error', format('the job %s fails: %s', d.processor, d.last_error),
+        'Mend the cause; the job is tried again by itself.'
+    from core.dead_letter d
+    where d.tenant_id is null and d.entity_type = 'job'
+    union all
+    select
+        'warning', format('%s has %s dead letter(s)', d.processor, count(*)),
+        format('Read them with "waypost dead-letters list --processor %s".', d.processor)
+    from core.dead_letter d
+    where d.next_attempt_at is null and d.entity_type <> 'job'
+    group by d.processor
+$$;
+call core._register_probe('problems', 'core._work_problems');
+
+create or replace function core._metrics()
+returns setof core.metric language sql as $$
+    select
+        'ingested_rows_total', 'Rows received, by kind and outcome.',
+        jsonb_build_object('kind', t.kind, 'outcome', o.outcome), sum(o.count)::float8
+    from core.tally t
+    cross join lateral (values
+        ('accepted', t.accepted), ('duplicate', t.duplicates), ('rejected', t.rejected)
+    ) o (outcome, count)
+    group by t.kind, o.outcome
+    union all
+    select m.name, m.description, jsonb_build_object('queue', q.queue), m.value
+    from core.list_queues() q
+    cross join lateral (values
+        ('queue_messages', 'Messages that wait, of up to 1,000 items each.', q.messages::float8),
+        (
+            'queue_oldest_age_seconds', 'The age of the oldest message that waits.',
+            coalesce(date_part('epoch', q.oldest_age), 0)
+        )
+    ) m (name, description, value)
+    union all
+    select
+        'dead_letters', 'Rejected input and failed work.',
+        jsonb_build_object('processor', d.processor, 'state', d.state), sum(d.count)::float8
+    from (
+        select processor, case when next_attempt_at is null then 'dead' else 'retrying' end, count(*)
+        from core.dead_letter group by 1, 2
+        union all
+        select name, unnest(array['dead', 'retrying']), 0 from core.processor
+    ) d (processor, state, count)
+    group by d.processor, d.state
+    union all
+    select
+        'worker_idle_seconds', 'The time since any worker last ran a job.', '{}',
+        date_part('epoch', now() - max(last_run_at))
+    from core.job
+    having max(last_run_at) is not null
+$$;
+call core._register_probe('metrics', 'core._metrics');
+
+create or replace function core.scrape_metrics(tenant text)
+returns setof core.metric language plpgsql security definer
+set search_path = pg_catalog, pg_temp as $$
+begin
+    if tenant is distinct from 'default' then
+        raise exception 'the metrics are of the whole installation, and not for this tenant'
+        using errcode = 'WP403', hint = 'Use a read token of the tenant "default".';
+    end if;
+    return query select * from core.list_metrics();
+end
+$$;
+comment on function core.scrape_metrics(text) is
+'core.list_metrics, for the tenant of an API token: only the installation''s own, "default".';
