@@ -29,6 +29,17 @@ def list_tenants(target: Target, as_json: bool) -> None:
         print_rows(db.execute("select * from core.tenants order by tenant").fetchall(), as_json)
 
 
+@tenants.command("grant")
+@click.argument("role")
+@click.argument("tenant")
+@with_target
+def grant_tenant(target: Target, role: str, tenant: str) -> None:
+    """Let an ingest or analyst login reach a tenant; '*' is every tenant, future ones too."""
+    with target.connect("tenants") as db:
+        db.execute("select core.grant_tenant(%s, %s)", [role, tenant])
+    click.echo("Granted.")
+
+
 @cli.group()
 def tokens() -> None:
     """Tokens for the HTTP API."""

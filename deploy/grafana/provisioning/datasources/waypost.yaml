@@ -1,0 +1,14 @@
+apiVersion: 1
+datasources:
+  - name: Waypost
+    uid: waypost
+    type: postgres
+    url: postgres:5432
+    user: waypost_grafana
+    isDefault: true
+    jsonData:
+      database: waypost
+      sslmode: disable
+      postgresVersion: 1500
+    secureJsonData:
+      password: $ANALYST_PASSWORD

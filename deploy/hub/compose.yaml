@@ -1,0 +1,34 @@
+name: waypost-hub
+
+x-migrated: &migrated
+  migrate: {condition: service_completed_successfully}
+
+services:
+  postgres:
+    extends: {file: ../services.yaml, service: postgres}
+
+  migrate:
+    extends: {file: ../services.yaml, service: migrate}
+    environment: {WAYPOST_MODE: hub}
+    depends_on:
+      postgres: {condition: service_healthy}
+
+  serve:
+    extends: {file: ../services.yaml, service: serve}
+    depends_on: *migrated
+
+  work:
+    extends: {file: ../services.yaml, service: waypost}
+    command: [work]
+    depends_on: *migrated
+
+  grafana:
+    extends: {file: ../services.yaml, service: grafana}
+
+  proxy:
+    extends: {file: ../services.yaml, service: proxy}
+
+volumes:
+  grafana:
+  postgres:
+  proxy:

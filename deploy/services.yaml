@@ -1,0 +1,83 @@
+# The services that site/compose.yaml and hub/compose.yaml extend.
+services:
+  postgres:
+    image: postgres:18
+    restart: unless-stopped
+    shm_size: 1gb
+    command: >-
+      postgres -c shared_buffers=512MB -c max_wal_size=4GB
+      -c random_page_cost=1.1 -c autovacuum_naptime=10s
+    environment:
+      POSTGRES_PASSWORD: ${POSTGRES_PASSWORD:?set it in .env}
+      OWNER_PASSWORD: ${OWNER_PASSWORD:?set it in .env}
+      SERVICE_PASSWORD: ${SERVICE_PASSWORD:?set it in .env}
+      ANALYST_PASSWORD: ${ANALYST_PASSWORD:?set it in .env}
+    volumes:
+      - postgres:/var/lib/postgresql
+      - ./postgres/logins.sql:/docker-entrypoint-initdb.d/logins.sql:ro
+    healthcheck:
+      # Over TCP, which opens only when the first start's set-up is done.
+      test: [CMD, pg_isready, --host=127.0.0.1, --username=postgres]
+      interval: 5s
+      retries: 30
+
+  waypost:
+    image: waypost
+    build: {context: .., dockerfile: deploy/Dockerfile}
+    restart: unless-stopped
+    read_only: true
+    tmpfs: [/tmp]
+    cap_drop: [ALL]
+    environment:
+      DATABASE_URL: postgresql://waypost_service:${SERVICE_PASSWORD}@postgres/waypost
+
+  migrate:
+    extends: waypost
+    restart: "no"
+    entrypoint:
+      - sh
+      - -ec
+      - |
+        waypost migrate
+        waypost tenants grant waypost_grafana '*'
+    environment:
+      DATABASE_URL: postgresql://waypost:${OWNER_PASSWORD}@postgres/waypost
+
+  serve:
+    extends: waypost
+    command: [serve]
+    environment:
+      # Its port is not published: only the proxy's forwarding headers can reach it.
+      FORWARDED_ALLOW_IPS: "*"
+    healthcheck:
+      test:
+        - CMD
+        - python
+        - -c
+        - import urllib.request as r; r.urlopen('http://127.0.0.1:8000/health')
+      interval: 30s
+
+  grafana:
+    image: grafana/grafana:12.1.0
+    restart: unless-stopped
+    environment:
+      GF_SECURITY_ADMIN_PASSWORD: ${GRAFANA_PASSWORD:?set it in .env}
+      GF_SECURITY_ALLOW_EMBEDDING: "true"
+      GF_SECURITY_COOKIE_SECURE: "true"
+      GF_SERVER_ROOT_URL: https://${DOMAIN:?set it in .env}/grafana/
+      GF_SERVER_SERVE_FROM_SUB_PATH: "true"
+      ANALYST_PASSWORD: ${ANALYST_PASSWORD}
+    volumes:
+      - grafana:/var/lib/grafana
+      - ./grafana/provisioning:/etc/grafana/provisioning:ro
+      - ./grafana/dashboards:/etc/grafana/dashboards:ro
+
+  proxy:
+    image: caddy:2
+    restart: unless-stopped
+    ports: ["80:80", "443:443"]
+    environment:
+      DOMAIN: ${DOMAIN}
+    volumes:
+      - proxy:/data
+      - ./Caddyfile:/etc/caddy/Caddyfile:ro
