@@ -62,6 +62,8 @@ async def open_api(url: str, token: str, *, use_proxy: bool = True) -> AsyncIter
         base = httpx.URL(url.rstrip("/") + "/api/beacon-sharding/")
     except httpx.InvalidURL as error:
         raise WaypostError(f"The server's address is not a URL: {error}", _URL_HINT) from error
+    if (base.port or 0) > 65535:
+        raise WaypostError(f"There is no port {base.port}", _URL_HINT)
     headers = {"Authorization": f"Bearer {token.strip()}"}
     async with httpx.AsyncClient(
         base_url=base, headers=headers, timeout=15, trust_env=use_proxy

@@ -4,6 +4,7 @@ import asyncio
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, replace
 
+from waypost.ble import stale_links
 from waypost.ble.adverts import APPLE, Frame, parse_mac
 from waypost.ble.cp27 import CP27
 from waypost.ble.driver import Config, Details, Driver, PasswordError, ProtocolError, Timing
@@ -26,13 +27,19 @@ def same_device(one: str, other: str) -> bool:
 async def find_beacon(address: str | None, seconds: float) -> Sighting:
     """Find the beacon at `address`, or else the only configurable one in range."""
 
+    def is_wanted(other: str) -> bool:
+        if address:
+            return same_device(other, address)
+        return any(driver.owns(other) for driver in DRIVERS.values())
+
     def matches(sighting: Sighting) -> bool:
-        return same_device(sighting.address, address) if address else bool(driver_for(sighting))
+        return is_wanted(sighting.address) if address else bool(driver_for(sighting))
 
     def found(sightings: list[Sighting]) -> bool:
         # A beacon alternates its frames, and only some of them tell its make.
         return any(matches(last) and driver_for(last) and last.frame for last in sightings[-1:])
 
+    await stale_links.release(is_wanted)
     async with scanning() as radio:
         heard = await radio.collect(seconds, found if address else None)
     candidates = {sighting.address: sighting for sighting in heard if matches(sighting)}

@@ -15,7 +15,6 @@ from waypost.errors import WaypostError
 
 REPLIES, COMMANDS, PASSWORD = (short_uuid(number) for number in (0xFFE1, 0xFFE2, 0xFFE3))
 RADIO_POWERS = (-19.5, -13.5, -7, -3.5, -1, 1, 1.5, 2.5)
-_MAC_PREFIX = bytes.fromhex("48872d")
 _EMPTY_SLOT = 0xFF
 
 
@@ -61,10 +60,11 @@ def parse_details(reply: bytes) -> Details:
 class CP27(Driver):
     name = "cp27"
     factory_password = "dx1234"
+    mac_prefix = bytes.fromhex("48872d")
 
-    @staticmethod
-    def recognises(sighting: Sighting) -> bool:
-        return (sighting.mac or b"").startswith(_MAC_PREFIX) or sighting.name.startswith("CP27")
+    @classmethod
+    def recognises(cls, sighting: Sighting) -> bool:
+        return cls.owns(sighting.address) or sighting.name.startswith("CP27")
 
     @staticmethod
     def check(config: Config, passwords: list[str]) -> None:

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import ClassVar
 
-from waypost.ble.adverts import Identity
+from waypost.ble.adverts import Identity, parse_mac
 from waypost.ble.link import Link
 from waypost.ble.radio import Sighting
 from waypost.errors import WaypostError
@@ -64,15 +64,20 @@ class Driver(ABC):
 
     name: ClassVar[str]
     factory_password: ClassVar[str]
+    mac_prefix: ClassVar[bytes]
 
     def __init__(self, link: Link, sighting: Sighting, timing: Timing) -> None:
         self._link = link
         self._sighting = sighting
         self._timing = timing
 
-    @staticmethod
+    @classmethod
+    def owns(cls, address: str) -> bool:
+        return (parse_mac(address) or b"").startswith(cls.mac_prefix)
+
+    @classmethod
     @abstractmethod
-    def recognises(sighting: Sighting) -> bool:
+    def recognises(cls, sighting: Sighting) -> bool:
         """Whether the advertisement comes from this make."""
 
     @staticmethod

@@ -15,7 +15,6 @@ from waypost.ble.radio import Sighting
 from waypost.errors import WaypostError
 
 REQUESTS, REPLIES, SYSTEM_ID, STATUS = (short_uuid(n) for n in (0xFEA1, 0xFEA2, 0x2A23, 0x2080))
-_MAC_PREFIX = bytes.fromhex("bc5729")
 _LOGIN, _REQUEST, _REPLY = 1, 2, 3
 _FIRST, _MIDDLE, _LAST, _ONLY = range(4)
 _DONE, _NEXT_CHUNK, _RESULT_FOLLOWS, _WORKING = 0, 4, 5, 7
@@ -57,13 +56,14 @@ def mac_from_system_id(system_id: bytes) -> bytes:
 class KBeacon(Driver):
     name = "kbeacon"
     factory_password = "0" * 16
+    mac_prefix = bytes.fromhex("bc5729")
 
     _mac: bytes
     _chunk_size: int
 
-    @staticmethod
-    def recognises(sighting: Sighting) -> bool:
-        return (sighting.mac or b"").startswith(_MAC_PREFIX) or STATUS in sighting.service_data
+    @classmethod
+    def recognises(cls, sighting: Sighting) -> bool:
+        return cls.owns(sighting.address) or STATUS in sighting.service_data
 
     @staticmethod
     def advertised_battery(sighting: Sighting) -> int | None:
