@@ -24,8 +24,24 @@ from waypost.api.store import Store
 
 SHARD_SIZE = 65_536
 SMALL = 1000
+WITH_TABLES = 250
 LAST = 500  # This many addresses are allocated one at a time, and timed.
 
+_LOAD = """
+    insert into beacon.business (tenant_id, business_id, name, shard_id, major)
+    select core_id, n - 1, 'Business ' || n - 1, shard_id, major
+    from core._tenant_id('default') core_id,
+        beacon._take_addresses(core_id, %s) with ordinality a (shard_id, uuid, major, n)
+"""
+_INDEXES_AND_KEYS = """
+    select format('alter table %s add constraint %I %s', conrelid::regclass, conname,
+        pg_get_constraintdef(oid)) as command, contype = 'f' as is_reference
+    from pg_constraint where conindid = 'beacon.business_pkey'::regclass
+    union all
+    select pg_get_indexdef(name::regclass), false
+    from unnest('{beacon.business_address, beacon.business_name}'::text[]) name
+    order by is_reference
+"""
 _ONBOARD = """
     select count(*) from beacon.onboard_businesses(
         'default',
@@ -40,21 +56,20 @@ class Pool:
 
     def __init__(self, db: database.Connection, filled: int) -> None:
         self.db, self.filled, self._dice = db, filled, random.Random(1)
-        self.shards = database.value(db.execute("select uuids from beacon.get_shard_pool('default')"))
-        self.with_tables = self._dice.sample(range(filled), SMALL)
+        self.shards = database.value(
+            db.execute("select uuids from beacon.get_shard_pool('default')")
+        )
+        self.with_tables = self._dice.sample(range(filled), WITH_TABLES)
 
     def fill(self) -> None:
-        """Through the real bulk function. Only the index for searching names is built after."""
-        index = database.value(
-            self.db.execute("select pg_get_indexdef('beacon.business_name'::regclass)")
-        )
-        self.db.execute("drop index beacon.business_name")
-        self.db.execute("alter table beacon.business set (autovacuum_enabled = off)")
-        for first in range(0, self.filled, SHARD_SIZE):
-            last = min(first + SHARD_SIZE, self.filled) - 1
-            self.db.execute(_ONBOARD, {"first": first, "last": last})
-        self.db.execute("set maintenance_work_mem = '512MB'")
-        self.db.execute(index)
+        """The allocator hands out every address, and the unique index proves them distinct.
+
+        For speed, all shards but the last are stored before the indexes are built.
+        """
+        loaded = self.filled // SHARD_SIZE * SHARD_SIZE
+        with self._indexes_built_after():
+            self.db.execute(_LOAD, [loaded])
+        self.db.execute(_ONBOARD, {"first": loaded, "last": self.filled - 1})
         self.db.execute(
             "select beacon.add_business('default', n, 'Late') from unnest(%s::bigint[]) n",
             [list(range(self.filled, self.filled + LAST))],
@@ -65,6 +80,20 @@ class Pool:
             [self.with_tables],
         )
         self.db.execute("vacuum analyze beacon.business, beacon.service_point, beacon.shard")
+
+    @contextmanager
+    def _indexes_built_after(self) -> Iterator[None]:
+        restore = [row["command"] for row in self.db.execute(_INDEXES_AND_KEYS)]
+        self.db.execute(
+            "set work_mem = '512MB'; set maintenance_work_mem = '1GB';"
+            "alter table beacon.business set (autovacuum_enabled = off),"
+            " drop constraint business_pkey cascade;"
+            "drop index beacon.business_address, beacon.business_name"
+        )
+        yield
+        for command in restore:
+            self.db.execute(command)
+        self.db.execute("reset work_mem")
 
     def address(self, business: int) -> list[object]:
         return [self.shards[business // SHARD_SIZE], business % SHARD_SIZE]
@@ -167,7 +196,7 @@ def _over_http(bench: Bench, url: str, pool: Pool) -> None:
 
 
 def _requests(pool: Pool) -> str:
-    """A script for wrk that asks for each of 1,000 businesses' tables in turn."""
+    """A script for wrk that asks for a table of each business that has some, in turn."""
     token = database.value(pool.db.execute("select core.issue_token('default', 'resolve')"))
     bodies = ",".join(
         f"""'{{"UUID":"{uuid}","Major":{major},"Minor":2}}'"""

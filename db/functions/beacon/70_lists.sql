@@ -15,7 +15,9 @@ declare
     low text collate "C" := after_name;
     high text := repeat(chr(1114111), 2);
 begin
-    if exists (select from beacon.business b where b.tenant_id = $1 offset 50000) then
+    -- The shards' counts are the quick way to know.
+    if (select sum(s.business_count) from beacon.shard s where s.tenant_id = $1) > 50000
+        or exists (select from beacon.business b where b.tenant_id = $1 offset 50000) then
         low := greatest(low, wanted);
         high := wanted || high;
     end if;
