@@ -11,14 +11,18 @@ declare
         (select lower(b.name) from beacon.business b where b.tenant_id = $1 and b.business_id = $3),
         ''
     );
-    -- The range of names to read.
+    -- The range to read. It has one lower bound: of two, the index might start at the lesser.
     low text collate "C" := after_name;
+    low_id bigint := coalesce(after, 0);
     high text := repeat(chr(1114111), 2);
 begin
     -- The shards' counts are the quick way to know.
     if (select sum(s.business_count) from beacon.shard s where s.tenant_id = $1) > 50000
         or exists (select from beacon.business b where b.tenant_id = $1 offset 50000) then
-        low := greatest(low, wanted);
+        if low < wanted then
+            low := wanted;
+            low_id := -9223372036854775808;
+        end if;
         high := wanted || high;
     end if;
     return array(
@@ -26,9 +30,9 @@ begin
             (
                 select lower(b.name) collate "C" as key, b.business_id from beacon.business b
                 where b.tenant_id = $1 and b.removed_at is null
-                    and lower(b.name) collate "C" between low and high
-                    and (lower(b.name) collate "C", b.business_id) > (after_name, coalesce($3, 0))
-                    and strpos(lower(b.name), wanted) > 0
+                    and (lower(b.name) collate "C", b.business_id) >= (low, low_id)
+                    and lower(b.name) collate "C" <= high
+                    and b.business_id is distinct from after and strpos(lower(b.name), wanted) > 0
                 order by 1, 2 limit page_size
             )
             union
