@@ -4,14 +4,15 @@ from typing import Annotated
 from uuid import UUID
 
 from litestar import delete, get, post
-from litestar.params import Parameter
+from litestar.params import FromPath, JSONBody, QueryParameter
 from psycopg.rows import DictRow
 
+from waypost.api.access import Tenant
 from waypost.api.routes._beacon import Answer, Fields, Id, beacon_router, paths
 from waypost.api.shapes import After, Limit, Page
-from waypost.api.store import Store
+from waypost.api.store import Db, Store
 
-Search = Annotated[str | None, Parameter(description="An id, or a name or part of one.")]
+Search = Annotated[str | None, QueryParameter(description="An id, or a name or part of one.")]
 
 _READ = {"scope": "read"}
 _POINTS = "/businesses/{business_id:int}/service_points"
@@ -72,7 +73,9 @@ class AllocatedMinor(Answer):
 
 
 @post(paths("allocate_business_namespace"), status_code=200)
-async def allocate_business_namespace(store: Store, tenant: str, data: BusinessKey) -> Namespace:
+async def allocate_business_namespace(
+    store: Db, tenant: Tenant, data: JSONBody[BusinessKey]
+) -> Namespace:
     """A business's UUID and major, allocated on the first call. 409 when the pool is full."""
     query = "select * from beacon.allocate_business_namespace(%s, %s::bigint)"
     row = await store.row(query, [tenant, data.business_id])
@@ -80,7 +83,9 @@ async def allocate_business_namespace(store: Store, tenant: str, data: BusinessK
 
 
 @post(paths("allocate_servicepoint_minor"), status_code=200)
-async def allocate_minor(store: Store, tenant: str, data: ServicePointKey) -> AllocatedMinor:
+async def allocate_minor(
+    store: Db, tenant: Tenant, data: JSONBody[ServicePointKey]
+) -> AllocatedMinor:
     """A service point's minor, allocated on the first call."""
     query = "select beacon.allocate_service_point_minor(%s, %s::bigint, %s::bigint)"
     minor = await store.value(query, [tenant, data.business_id, data.service_point_id])
@@ -88,7 +93,9 @@ async def allocate_minor(store: Store, tenant: str, data: ServicePointKey) -> Al
 
 
 @post("/onboard_businesses", status_code=200)
-async def onboard_businesses(store: Store, tenant: str, data: NewBusinesses) -> Namespaces:
+async def onboard_businesses(
+    store: Db, tenant: Tenant, data: JSONBody[NewBusinesses]
+) -> Namespaces:
     """Add many businesses and allocate their addresses, all or none."""
     rows = await store.rows(
         "select * from beacon.onboard_businesses(%s, %s::bigint[], %s::text[]) order by 1",
@@ -99,7 +106,7 @@ async def onboard_businesses(store: Store, tenant: str, data: NewBusinesses) -> 
 
 @get("/businesses", opt=_READ)
 async def list_businesses(
-    store: Store, tenant: str, search: Search = None, after: After = None, limit: Limit = 100
+    store: Db, tenant: Tenant, search: Search = None, after: After = None, limit: Limit = 100
 ) -> Page[Business]:
     """Businesses in id order, or in name order for a search."""
     query = "select * from beacon.list_businesses(%s, %s, %s::bigint, %s)"
@@ -108,13 +115,13 @@ async def list_businesses(
 
 
 @get("/businesses/{business_id:int}", opt=_READ)
-async def get_business(store: Store, tenant: str, business_id: int) -> Business:
+async def get_business(store: Db, tenant: Tenant, business_id: FromPath[int]) -> Business:
     """One business."""
     return await _read_business(store, tenant, business_id)
 
 
 @post("/businesses", status_code=200)
-async def add_business(store: Store, tenant: str, data: NewBusiness) -> Business:
+async def add_business(store: Db, tenant: Tenant, data: JSONBody[NewBusiness]) -> Business:
     """Add or rename a business, under your own id."""
     query = "select beacon.add_business(%s, %s::bigint, %s)"
     await store.rows(query, [tenant, data.business_id, data.name])
@@ -122,16 +129,16 @@ async def add_business(store: Store, tenant: str, data: NewBusiness) -> Business
 
 
 @delete("/businesses/{business_id:int}")
-async def remove_business(store: Store, tenant: str, business_id: int) -> None:
+async def remove_business(store: Db, tenant: Tenant, business_id: FromPath[int]) -> None:
     """Remove a business with its service points. Its address stays out of use."""
     await store.rows("select beacon.remove_business(%s, %s::bigint)", [tenant, business_id])
 
 
 @get(_POINTS, opt=_READ)
 async def list_service_points(
-    store: Store,
-    tenant: str,
-    business_id: int,
+    store: Db,
+    tenant: Tenant,
+    business_id: FromPath[int],
     search: Search = None,
     after: After = None,
     limit: Limit = 100,
@@ -145,7 +152,7 @@ async def list_service_points(
 
 @get(_POINTS + "/{point_id:int}", opt=_READ)
 async def get_service_point(
-    store: Store, tenant: str, business_id: int, point_id: int
+    store: Db, tenant: Tenant, business_id: FromPath[int], point_id: FromPath[int]
 ) -> ServicePoint:
     """One service point."""
     return await _read_service_point(store, tenant, business_id, point_id)
@@ -153,7 +160,7 @@ async def get_service_point(
 
 @post(_POINTS, status_code=200)
 async def add_service_point(
-    store: Store, tenant: str, business_id: int, data: NewServicePoint
+    store: Db, tenant: Tenant, business_id: FromPath[int], data: JSONBody[NewServicePoint]
 ) -> ServicePoint:
     """Add or rename a service point. Without an id: the one of this name, or else a new one."""
     query = "select beacon.add_service_point(%s, %s::bigint, %s::bigint, %s)"
@@ -163,7 +170,11 @@ async def add_service_point(
 
 @post(_POINTS + "/{point_id:int}/calibration", status_code=200)
 async def calibrate(
-    store: Store, tenant: str, business_id: int, point_id: int, data: Calibration
+    store: Db,
+    tenant: Tenant,
+    business_id: FromPath[int],
+    point_id: FromPath[int],
+    data: JSONBody[Calibration],
 ) -> ServicePoint:
     """Set the dB that the lock adds to this beacon's RSSI. Null derives it from `TxPower`."""
     query = "select beacon.calibrate(%s, %s::bigint, %s::bigint, %s)"
@@ -172,7 +183,9 @@ async def calibrate(
 
 
 @delete(_POINTS + "/{point_id:int}")
-async def remove_service_point(store: Store, tenant: str, business_id: int, point_id: int) -> None:
+async def remove_service_point(
+    store: Db, tenant: Tenant, business_id: FromPath[int], point_id: FromPath[int]
+) -> None:
     """Remove a service point and unassign its beacons. Its minor stays out of use."""
     query = "select beacon.remove_service_point(%s, %s::bigint, %s::bigint)"
     await store.rows(query, [tenant, business_id, point_id])

@@ -7,13 +7,14 @@ from uuid import UUID
 import msgspec
 from litestar import Response, get, post
 from litestar.openapi import ResponseSpec
-from litestar.params import Parameter
+from litestar.params import FromQuery, JSONBody, QueryParameter
 from psycopg.rows import DictRow
 from psycopg.types.json import Jsonb
 
+from waypost.api.access import Tenant
 from waypost.api.routes._beacon import Answer, Fields, Id, Small, Uint16, beacon_router, paths
 from waypost.api.shapes import After, Limit, Page
-from waypost.api.store import Store
+from waypost.api.store import Db
 
 Status = Literal["unassigned", "assigned", "verified", "retired"]
 
@@ -132,7 +133,9 @@ class HardwareEvent(HardwareKey):
 
 
 @post("/check_placement", status_code=200)
-async def check_placement(store: Store, tenant: str, data: HardwarePlacement) -> HardwareStatus:
+async def check_placement(
+    store: Db, tenant: Tenant, data: JSONBody[HardwarePlacement]
+) -> HardwareStatus:
     """Fail as registering would, and change nothing. Ask this before writing to a beacon."""
     query = (
         "select beacon.check_placement(%(tenant)s, %(hardware_id)s, %(business_id)s::bigint,"
@@ -142,7 +145,7 @@ async def check_placement(store: Store, tenant: str, data: HardwarePlacement) ->
 
 
 @post(paths("register_beacon_hardware"), status_code=200)
-async def register(store: Store, tenant: str, data: Registration) -> HardwareStatus:
+async def register(store: Db, tenant: Tenant, data: JSONBody[Registration]) -> HardwareStatus:
     """Record that a beacon was given its service point's address. Any other address is a 409."""
     query = (
         "select beacon.register_hardware(%(tenant)s, %(hardware_id)s, %(business_id)s::bigint,"
@@ -157,7 +160,7 @@ async def register(store: Store, tenant: str, data: Registration) -> HardwareSta
     status_code=200,
     responses={409: ResponseSpec(FailedVerification, False, "The beacon is not as it should be.")},
 )
-async def verify(store: Store, tenant: str, data: Broadcast) -> Response[HardwareStatus]:
+async def verify(store: Db, tenant: Tenant, data: JSONBody[Broadcast]) -> Response[HardwareStatus]:
     """Report what a beacon broadcasts. A 409 lists the fields that differ, and is recorded."""
     query = (
         "select * from beacon.verify_broadcast(%(tenant)s, %(hardware_id)s, %(uuid)s, %(major)s,"
@@ -177,7 +180,7 @@ async def verify(store: Store, tenant: str, data: Broadcast) -> Response[Hardwar
 
 
 @post("/report_sightings", status_code=200)
-async def report_sightings(store: Store, tenant: str, data: Sightings) -> Recorded:
+async def report_sightings(store: Db, tenant: Tenant, data: JSONBody[Sightings]) -> Recorded:
     """Feed the health view from a scan. Unknown beacons are left out, and no status changes."""
     sightings = Jsonb(list(map(msgspec.structs.asdict, data.sightings)), msgspec.json.encode)
     return Recorded(
@@ -186,28 +189,28 @@ async def report_sightings(store: Store, tenant: str, data: Sightings) -> Record
 
 
 @post("/move_beacon_hardware", status_code=200)
-async def move(store: Store, tenant: str, data: HardwareMove) -> Assignment:
+async def move(store: Db, tenant: Tenant, data: JSONBody[HardwareMove]) -> Assignment:
     """Assign a beacon to another service point."""
     query = "select * from beacon.move_hardware(%s, %s, %s::bigint, %s::bigint)"
     return Assignment(**await store.row(query, [tenant, *msgspec.structs.astuple(data)]))
 
 
 @post("/replace_beacon_hardware", status_code=200)
-async def replace(store: Store, tenant: str, data: Replacement) -> Assignment:
+async def replace(store: Db, tenant: Tenant, data: JSONBody[Replacement]) -> Assignment:
     """Retire the beacon `Replaces`, and assign `HardwareId` in its place."""
     query = "select * from beacon.replace_hardware(%s, %s, %s)"
     return Assignment(**await store.row(query, [tenant, data.replaces, data.hardware_id]))
 
 
 @post("/unassign_beacon_hardware", status_code=200)
-async def unassign(store: Store, tenant: str, data: HardwareKey) -> HardwareStatus:
+async def unassign(store: Db, tenant: Tenant, data: JSONBody[HardwareKey]) -> HardwareStatus:
     """Return a beacon to the stock, from a service point or from retirement."""
     query = "select beacon.unassign_hardware(%s, %s)"
     return HardwareStatus(await store.value(query, [tenant, data.hardware_id]))
 
 
 @post("/retire_beacon_hardware", status_code=200)
-async def retire(store: Store, tenant: str, data: Retirement) -> HardwareStatus:
+async def retire(store: Db, tenant: Tenant, data: JSONBody[Retirement]) -> HardwareStatus:
     """Retire a beacon. `Silenced` says that it can no longer broadcast its addresses."""
     query = "select beacon.retire_hardware(%s, %s, %s)"
     return HardwareStatus(await store.value(query, [tenant, data.hardware_id, data.silenced]))
@@ -215,11 +218,13 @@ async def retire(store: Store, tenant: str, data: Retirement) -> HardwareStatus:
 
 @get("/hardware", opt={"scope": "read"})
 async def list_hardware(
-    store: Store,
-    tenant: str,
-    search: Annotated[str | None, Parameter(description="A hardware id or part of one.")] = None,
-    status: Status | None = None,
-    business_id: int | None = None,
+    store: Db,
+    tenant: Tenant,
+    search: Annotated[
+        str | None, QueryParameter(description="A hardware id or part of one.")
+    ] = None,
+    status: FromQuery[Status | None] = None,
+    business_id: FromQuery[int | None] = None,
     after: After = None,
     limit: Limit = 100,
 ) -> Page[HardwareHealth]:
@@ -232,7 +237,7 @@ async def list_hardware(
 
 @get("/hardware_history", opt={"scope": "read"})
 async def list_history(
-    store: Store, tenant: str, hardware_id: str, after: After = None, limit: Limit = 100
+    store: Db, tenant: Tenant, hardware_id: FromQuery[str], after: After = None, limit: Limit = 100
 ) -> Page[HardwareEvent]:
     """What happened to one beacon, newest first."""
     query = "select * from beacon.list_hardware_history(%s, %s, %s::bigint, %s)"

@@ -8,14 +8,14 @@ import msgspec
 from litestar import Request, Response, get, post
 from litestar.handlers import BaseRouteHandler
 from litestar.openapi import ResponseSpec
-from litestar.params import Parameter
+from litestar.params import JSONBody, QueryParameter
 from psycopg.rows import DictRow
 from psycopg.types.json import Jsonb
 
-from waypost.api.access import Connection, bearer_token
+from waypost.api.access import Connection, Tenant, bearer_token
 from waypost.api.errors import Problem
 from waypost.api.routes._beacon import Answer, Fields, Id, Uint16, beacon_router, paths
-from waypost.api.store import Store
+from waypost.api.store import Db, Store
 from waypost.errors import WaypostError
 
 AnyRequest = Request[Any, Any, Any]
@@ -98,7 +98,7 @@ async def _check_early(connection: Connection, _: BaseRouteHandler) -> None:
 
 @post(paths("resolve_business"), status_code=200, opt=_OWN_CHECK, guards=[_check_early])
 async def resolve_business(
-    request: AnyRequest, data: BeaconQuery
+    request: AnyRequest, data: JSONBody[BeaconQuery]
 ) -> ResolvedBusiness | Resolutions:
     """The business at a UUID and major. An unknown one is a 404, or in a batch not `Found`."""
     if data.beacons is not None:
@@ -110,7 +110,7 @@ async def resolve_business(
 
 @post(paths("resolve_servicepoint"), status_code=200, opt=_OWN_CHECK, guards=[_check_early])
 async def resolve_service_point(
-    request: AnyRequest, data: BeaconQuery
+    request: AnyRequest, data: JSONBody[BeaconQuery]
 ) -> ResolvedServicePoint | Resolutions:
     """The service point at an address. An unknown one is a 404, or in a batch not `Found`."""
     if data.beacons is not None:
@@ -124,7 +124,9 @@ async def resolve_service_point(
 
 
 @post(paths("resolve_legacy"), status_code=200)
-async def resolve_legacy(store: Store, tenant: str, data: BeaconQuery) -> ResolvedServicePoint:
+async def resolve_legacy(
+    store: Db, tenant: Tenant, data: JSONBody[BeaconQuery]
+) -> ResolvedServicePoint:
     """The place of one beacon from outside the pool, until it is migrated."""
     query = "select * from beacon.resolve_legacy(%s, %s, %s, %s)"
     rows = await store.rows(query, [tenant, data.uuid, data.major, data.minor])
@@ -134,9 +136,9 @@ async def resolve_legacy(store: Store, tenant: str, data: BeaconQuery) -> Resolv
 @get(paths("get_shard_pool"), responses={304: ResponseSpec(None, description="Not modified.")})
 async def get_shard_pool(
     request: AnyRequest,
-    store: Store,
-    tenant: str,
-    since: Annotated[int, Parameter(ge=0, description="The `Version` that the app has.")] = 0,
+    store: Db,
+    tenant: Tenant,
+    since: Annotated[int, QueryParameter(ge=0, description="The `Version` that the app has.")] = 0,
 ) -> Response[ShardPool]:
     """The UUIDs to scan for, or those added since a version. Honours `If-None-Match`."""
     written = next((v for k, v in request.query_params.items() if k.lower() == "since"), since)
@@ -151,7 +153,7 @@ async def get_shard_pool(
 
 
 @post(paths("lock_step"), status_code=200)
-async def lock_step(store: Store, tenant: str, data: LockStep) -> dict[str, Any]:
+async def lock_step(store: Db, tenant: Tenant, data: JSONBody[LockStep]) -> dict[str, Any]:
     """Advance the lock by one scan. Send the answer back, unchanged, as the next `State`."""
     scan = [
         {"uuid": str(each.uuid), "major": each.major, "minor": each.minor, "rssi": each.rssi}

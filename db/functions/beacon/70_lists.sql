@@ -105,11 +105,15 @@ create or replace function beacon.list_hardware(
 set search_path = pg_catalog, pg_temp set plan_cache_mode = force_custom_plan set jit = off as $$
 declare
     id integer := core._tenant_id(tenant);
-    wanted text := nullif(left(btrim(search), 65), '');
+    wanted text := coalesce(left(btrim(search), 65), '');
     digits text := upper(regexp_replace(wanted, '[\s:._-]', '', 'g'));
-    as_mac text := regexp_replace(nullif(digits, ''), '(..)(?!$)', '\1:', 'g');
-    may_scan boolean := wanted is not null
-        and not exists (select from beacon.unit u where u.tenant_id = id offset 50000);
+    -- The ranges of ids to read: all of them, or those that start as typed or as that MAC would.
+    prefixes text[] := case
+        when wanted = ''
+            or not exists (select from beacon.unit u where u.tenant_id = id offset 50000)
+        then array['']
+        else array[wanted, regexp_replace(digits, '(..)(?!$)', '\1:', 'g')]
+    end;
     page text[];
 begin
     if status not in ('unassigned', 'assigned', 'verified', 'retired') then
@@ -117,13 +121,16 @@ begin
         using errcode = 'WP400', hint = 'Use unassigned, assigned, verified or retired.';
     end if;
     page := array(
-        select u.hardware_id from beacon.unit u
-        where u.tenant_id = id and (after is null or u.hardware_id > after)
-            and ($3 is null or u.status = $3) and ($4 is null or u.business_id = $4)
-            and (
-                wanted is null or u.hardware_id ^@ wanted or u.hardware_id ^@ as_mac
-                or may_scan and strpos(upper(translate(u.hardware_id, ' :._-', '')), digits) > 0
-            )
+        select distinct m.hardware_id
+        from unnest(prefixes) prefix, lateral (
+            select u.hardware_id from beacon.unit u
+            where u.tenant_id = id and u.hardware_id is distinct from after
+                and u.hardware_id between greatest(prefix collate "C", after)
+                    and prefix || repeat(chr(1114111), 2)
+                and ($3 is null or u.status = $3) and ($4 is null or u.business_id = $4)
+                and strpos(upper(translate(u.hardware_id, ' :._-', '')), digits) > 0
+            order by 1 limit core._page_size(page_size)
+        ) m
         order by 1 limit core._page_size(page_size)
     );
     return query

@@ -28,5 +28,12 @@ begin
         'default', status => 'unassigned', after => 'AA:BB:CC:00:11:33'
     )) = '{"tag 9"}';
     assert not exists (select from beacon.list_hardware('default', business_id => 2));
+
+    -- Past 50,000 beacons a search keeps to the starts of ids.
+    insert into beacon.unit (tenant_id, hardware_id)
+    select id, 'stock ' || n from core._tenant_id('default') id, generate_series(1, 50000) n;
+    assert (select count(*) from beacon.list_hardware('default', 'aa-bbc')) = 2;
+    assert (select count(*) from beacon.list_hardware('default', 'stock 4999')) = 11;
+    assert not exists (select from beacon.list_hardware('default', '1133'));
 end
 $$;
