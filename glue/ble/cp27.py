@@ -93,7 +93,8 @@ class CP27(Driver):
             raise PasswordError("The beacon stopped answering after the password") from error
 
     async def details(self) -> Details:
-        return parse_details(await self._query(Op.DETAILS, 61))
+        # 61 bytes in firmware 2.4; the names that fill most of them may differ in another.
+        return parse_details(await self._query(Op.DETAILS, 21))
 
     async def write(self, config: Config) -> None:
         slots = await self._query(Op.SLOTS, 7)
@@ -139,15 +140,15 @@ class CP27(Driver):
         if reply != frame(op, b"\x01"):
             raise ProtocolError(f"The beacon refused command {op:02X}: it answered {reply.hex()}")
 
-    async def _query(self, op: int, length: int) -> bytes:
+    async def _query(self, op: int, least: int) -> bytes:
         await self._send(op)
         reply = await self._link.reply(self._timing.reply)
-        if len(reply) == 20 < length:
+        if len(reply) == 20 < least:
             raise WaypostError(
                 f"The reply to command {op:02X} was cut to 20 bytes",
                 "Use a Bluetooth adapter that negotiates an MTU of 64 or more.",
             )
-        if len(reply) != length:
+        if len(reply) < least:
             raise ProtocolError(f"The beacon answered command {op:02X} with {reply.hex()}")
         return reply
 

@@ -12,6 +12,7 @@ from typing import Any
 from waypost import database
 from waypost.ble.client import Api, Json, UnreachableError, open_api
 from waypost.ble.locate import place_of
+from waypost.errors import WaypostError
 from waypost.runtime import Ready, Runtime
 
 log = logging.getLogger(__name__)
@@ -31,7 +32,10 @@ async def run(runtime: Runtime, ready: Ready) -> None:
         token = database.value(db.execute("select core.issue_token('default', 'resolve', 'demo')"))
     ready({})
     async with open_api(runtime.http_url, token, use_proxy=False) as api:
-        await visit(api, beacons, seconds_per_scan=1)
+        try:
+            await visit(api, beacons, seconds_per_scan=1)
+        except WaypostError as error:  # A visitor may revoke the token; the demo goes on.
+            log.warning("The guest went home: %s", error.message)
 
 
 def open_cafe(db: database.Connection) -> dict[int, Json]:

@@ -37,6 +37,7 @@ declare
     reasons text[] := array[]::text[];
 begin
     perform core._lock('beacon', tenant_id);
+    perform beacon._ensure_pool(tenant_id);
     for item in select jsonb_array_elements(items) loop
         begin
             if beacon._import_item(tenant_id, item) then
