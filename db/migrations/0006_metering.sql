@@ -70,8 +70,8 @@ create table metering.meter_state (
 ) with (fillfactor = 50);
 create index meter_state_hot on metering.meter_state (hot_since) where hot_since is not null;
 
--- Hot storage. A meter and time is here or in a block, never in both. The tables of readings and
--- totals have no foreign keys, whose check would cost more than the insert.
+-- Hot storage. A meter and time is in just one of this table, a run and a block. The tables of
+-- readings and totals have no foreign keys, whose check would cost more than the insert.
 create table metering.reading (
     tenant_id integer not null,
     meter_id integer not null,
@@ -93,6 +93,37 @@ create table metering.reading (
 
 -- Takes any day that has no partition, so that ingest never waits for one.
 create table metering.reading_other partition of metering.reading default;
+
+-- Readings of one meter, as arrays that run side by side.
+create type metering.series as (
+    meter_id integer,
+    times timestamptz[],
+    active_power_kw double precision[],
+    reactive_power_kvar double precision[],
+    apparent_power_kva double precision[],
+    power_factor double precision[],
+    voltage_v double precision[],
+    frequency_hz double precision[],
+    energy_imported_kwh double precision[],
+    energy_exported_kwh double precision[],
+    interval_imported_kwh double precision[],
+    interval_exported_kwh double precision[],
+    interval_seconds double precision[],
+    sources text[]
+);
+
+-- Hot storage for readings that came many at a time: a run of one UTC day, in time order. One
+-- row and one index entry for all of them is what makes a bulk ingest fast.
+create table metering.run (
+    tenant_id integer not null,
+    meter_id integer not null,
+    time timestamptz not null,
+    last_at timestamptz not null,
+    series metering.series not null,
+    primary key (tenant_id, meter_id, time)
+) partition by range (time);
+alter table metering.run alter column series set storage external;
+create table metering.run_other partition of metering.run default;
 
 -- A column of numbers, each a code of `width` bits. Value i is (base + slope * i + code) / divisor.
 -- Where `odd` is not null, code 0 is a NULL and the next codes index the values in it.
@@ -210,28 +241,15 @@ create table metering.waiting_row (
 );
 create index waiting_row_order on metering.waiting_row (tenant_id, device, received_at, place);
 
--- The types below carry a batch between functions. Arrays of one value run side by side.
-
--- Readings of one meter.
-create type metering.series as (
-    meter_id integer,
-    times timestamptz[],
-    active_power_kw double precision[],
-    reactive_power_kvar double precision[],
-    apparent_power_kva double precision[],
-    power_factor double precision[],
-    voltage_v double precision[],
-    frequency_hz double precision[],
-    energy_imported_kwh double precision[],
-    energy_exported_kwh double precision[],
-    interval_imported_kwh double precision[],
-    interval_exported_kwh double precision[],
-    interval_seconds double precision[],
-    sources text[]
-);
+-- The types below carry a batch between functions.
 
 -- The rows of a batch that name the same device and have the same problem, or none.
-create type metering.parsed as (device text, problem text, places integer[], series metering.series);
+create type metering.parsed as (
+    device text,
+    problem text,
+    places integer[],
+    series metering.series
+);
 
 -- One field in time order, without NULLs.
 create type metering.curve as (times timestamptz[], vals double precision[]);

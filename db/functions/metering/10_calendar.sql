@@ -24,6 +24,11 @@ returns date language sql immutable parallel safe as $$
         + floor(date_part('epoch', moment - timestamptz '2000-01-01 00:00+00') / 86400)::integer
 $$;
 
+create or replace function metering._utc_midnight(day date)
+returns timestamptz language sql immutable as $$
+    select day::timestamp at time zone 'UTC'
+$$;
+
 -- Where clocks go back to midnight, PostgreSQL picks the second one; the day began at the first.
 create or replace function metering._day_start(day date, time_zone text)
 returns timestamptz language sql stable as $$

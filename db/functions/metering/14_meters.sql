@@ -255,6 +255,7 @@ begin
     );
     select coalesce(sum(d.samples), 0) into readings from metering.day d where d.tenant_id = tenant_id;
     delete from metering.reading t where t.tenant_id = tenant_id;
+    delete from metering.run t where t.tenant_id = tenant_id;
     delete from metering.block t where t.tenant_id = tenant_id;
     delete from metering.hour t where t.tenant_id = tenant_id;
     delete from metering.day t where t.tenant_id = tenant_id;

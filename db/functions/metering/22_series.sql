@@ -1,3 +1,16 @@
+create or replace function metering._rows(tenant_id integer, batch metering.series[])
+returns setof metering.reading language sql immutable parallel safe as $$
+    select
+        tenant_id, s.meter_id, unnest(s.times), unnest(s.active_power_kw),
+        unnest(s.reactive_power_kvar), unnest(s.apparent_power_kva), unnest(s.power_factor),
+        unnest(s.voltage_v), unnest(s.frequency_hz), unnest(s.energy_imported_kwh),
+        unnest(s.energy_exported_kwh), unnest(s.interval_imported_kwh),
+        unnest(s.interval_exported_kwh), unnest(s.interval_seconds), unnest(s.sources)
+    from unnest(batch) s
+$$;
+-- The view of measurements calls this with its reader's rights. It reads no table.
+grant execute on function metering._rows to waypost_app, waypost_analyst;
+
 -- One meter's readings from `since` up to, and without, `until`: hot and cold, in no order.
 create or replace function metering._read(
     tenant_id integer, meter_id integer, since timestamptz, until timestamptz
@@ -5,6 +18,13 @@ create or replace function metering._read(
     select r.*
     from metering.reading r
     where r.tenant_id = $1 and r.meter_id = $2 and r.time >= since and r.time < until
+    union all
+    select r.*
+    from metering.run n
+    cross join metering._rows($1, array[n.series]) r
+    where n.tenant_id = $1 and n.meter_id = $2
+        and n.time > since - interval '24 hours' and n.time < until and n.last_at >= since
+        and r.time >= since and r.time < until
     union all
     select r.*
     from metering.block b
@@ -42,15 +62,14 @@ begin
 end
 $$;
 
-create or replace function metering._rows(tenant_id integer, batch metering.series[])
-returns setof metering.reading language sql immutable as $$
-    select
-        tenant_id, s.meter_id, unnest(s.times), unnest(s.active_power_kw),
-        unnest(s.reactive_power_kvar), unnest(s.apparent_power_kva), unnest(s.power_factor),
-        unnest(s.voltage_v), unnest(s.frequency_hz), unnest(s.energy_imported_kwh),
-        unnest(s.energy_exported_kwh), unnest(s.interval_imported_kwh),
-        unnest(s.interval_exported_kwh), unnest(s.interval_seconds), unnest(s.sources)
-    from unnest(batch) s
+create or replace function metering._slice(s metering.series, i integer, j integer)
+returns metering.series language sql immutable as $$
+    select case when j - i + 1 = cardinality(s.times) then s else (
+        s.meter_id, s.times[i:j], s.active_power_kw[i:j], s.reactive_power_kvar[i:j],
+        s.apparent_power_kva[i:j], s.power_factor[i:j], s.voltage_v[i:j], s.frequency_hz[i:j],
+        s.energy_imported_kwh[i:j], s.energy_exported_kwh[i:j], s.interval_imported_kwh[i:j],
+        s.interval_exported_kwh[i:j], s.interval_seconds[i:j], s.sources[i:j]
+    )::metering.series end
 $$;
 
 -- The field without its NULLs, or null if nothing is left. Values past 1e15 are left out too:
@@ -92,6 +111,9 @@ $$;
 create or replace function metering._has_drop(vals double precision[])
 returns boolean language plpgsql immutable as $$
 begin
+    if coalesce(cardinality(vals), 0) <= 2 then
+        return (vals[2] < vals[1]) is true;
+    end if;
     return exists (select from metering._steps(vals) s where s.item < s.previous);
 end
 $$;

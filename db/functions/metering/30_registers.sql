@@ -192,6 +192,9 @@ $$;
 create or replace function metering._climb(good metering.curve, wraps_at double precision)
 returns metering.climb language plpgsql immutable as $$
 begin
+    if not metering._has_drop(good.vals) then
+        return (good.times, good.vals, 1e9, null)::metering.climb;
+    end if;
     return (
         with steps as (
             select u.t, u.n, round(u.v * 1e9) - round(coalesce(u.previous, u.v) * 1e9) as rise,
@@ -225,7 +228,7 @@ begin
     then
         return false;
     end if;
-    return cardinality(c.vals) = 1 or not metering._has_drop(c.vals);
+    return not metering._has_drop(c.vals);
 end
 $$;
 

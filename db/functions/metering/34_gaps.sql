@@ -1,3 +1,17 @@
+-- False for the usual batch, which follows on from the last reading without a pause.
+create or replace function metering._may_change_gaps(
+    last_at timestamptz, times timestamptz[], max_gap interval
+) returns boolean language plpgsql immutable as $$
+begin
+    if times[1] <= last_at or times[1] - last_at > max_gap then
+        return true;
+    elsif metering._last(times) - times[1] <= max_gap then
+        return false;
+    end if;
+    return exists (select from metering._steps(times) s where s.item - s.previous > max_gap);
+end
+$$;
+
 -- A gap is time that no reading covers, for longer than the meter's max_gap. New readings can
 -- only shorten and split gaps, if the time before the first and after the last counts as two.
 -- `st` is the meter's state before the series.

@@ -183,9 +183,7 @@ begin
     loop
         st := work.state;
         stretch := metering._stretch(work.rules, metering._longest_interval(st, work.series), work.series);
-        if stretch.times[1] <= st.last_at or metering._last(stretch.times)
-            - coalesce(st.last_at, stretch.times[1]) > stretch.max_gap
-        then
+        if metering._may_change_gaps(st.last_at, stretch.times, stretch.max_gap) then
             perform metering._note_gaps(st, work.series, stretch.max_gap);
         end if;
         if stretch.times[1] > coalesce(st.last_at, '-infinity')

@@ -94,10 +94,11 @@ begin
                         'Give whole seconds, from 1 second to 400 days.'
                 when length(t.source) > 50
                     then 'bad_value: the source is too long. Give at most 50 characters.'
-            end) as problem
+            end) collate "C" as problem
             from (
                 select
-                    case when by_uuid then lower(j.device_text) else j.device_text end as device,
+                    case when by_uuid then lower(j.device_text) else j.device_text end collate "C"
+                        as device,
                     j.*, j.ordinality::integer as place,
                     case
                         -- The usual spellings, told apart far faster than by a regular expression.

@@ -1,21 +1,3 @@
--- Moves a block's readings back to hot storage, where they can be changed.
-create or replace function metering._thaw(tenant_id integer, meter_id integer, day date)
-returns void language plpgsql as $$
-#variable_conflict use_variable
-declare
-    block metering.block;
-begin
-    delete from metering.block b
-    where b.tenant_id = tenant_id and b.meter_id = meter_id and b.day = day
-    returning b.* into block;
-    if found then
-        insert into metering.reading select * from metering._unpack_block(block);
-        update metering.meter_state st set hot_since = least(st.hot_since, block.first_at)
-        where st.tenant_id = tenant_id and st.meter_id = meter_id;
-    end if;
-end
-$$;
-
 -- The stored readings that have the same meter and time as a row of the batch.
 create or replace function metering._stored_twins(tenant_id integer, batch metering.series[])
 returns setof metering.reading language sql stable as $$
@@ -33,19 +15,6 @@ returns setof metering.reading language sql stable as $$
         where d.times[width_bucket(candidate.time, d.times)] = candidate.time
         offset 0
     ) r
-$$;
-
--- Takes stored readings out, to make way for fuller ones.
-create or replace function metering._remove_readings(tenant_id integer, stored metering.reading[])
-returns void language plpgsql as $$
-#variable_conflict use_variable
-begin
-    perform metering._thaw(tenant_id, d.meter_id, d.day)
-    from (select distinct s.meter_id, metering._utc_day(s.time) as day from unnest(stored) s) d;
-    delete from metering.reading r
-    using unnest(stored) s
-    where r.tenant_id = tenant_id and r.meter_id = s.meter_id and r.time = s.time;
-end
 $$;
 
 -- Settles rows that may share a meter and time with each other or with stored readings. For each

@@ -46,7 +46,7 @@ begin
     end if;
 
     if accepted > 0 then
-        insert into metering.reading select * from metering._rows(tenant_id, fresh);
+        perform metering._insert(tenant_id, fresh);
         perform metering._total(tenant_id, fresh);
         if core._has_subscribers('metering.measurements') then
             perform metering._announce(tenant_id, fresh);

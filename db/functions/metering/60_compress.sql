@@ -13,31 +13,30 @@ create or replace function metering._compress_day(
 declare
     oldest timestamptz := metering._note_hot_since(tenant_id, meter_id);
     day date := metering._utc_day(oldest);
-    until timestamptz := least((day + 1)::timestamp at time zone 'UTC', cutoff);
-    hot metering.reading[];
-    cold metering.block;
-    packed metering.block;
+    until timestamptz := least(metering._utc_midnight(day + 1), cutoff);
+    cold integer;
+    readings metering.reading[];
+    block metering.block;
 begin
     if (oldest < cutoff) is not true then
         return 0;
     end if;
+    select b.readings into cold
+    from metering.block b where b.tenant_id = tenant_id and b.meter_id = meter_id and b.day = day;
+    readings := array(select r from metering._take_packed(tenant_id, meter_id, day, until) r);
     with taken as (
         delete from metering.reading r
-        where r.tenant_id = tenant_id and r.meter_id = meter_id and r.time >= oldest and r.time < until
+        where r.tenant_id = tenant_id and r.meter_id = meter_id
+            and r.time >= oldest and r.time < until
         returning r
     )
-    select array_agg(t.r) into hot from taken t;
-    delete from metering.block b
-    where b.tenant_id = tenant_id and b.meter_id = meter_id and b.day = day
-    returning b.* into cold;
+    select readings || array_agg(t.r) into readings from taken t;
 
-    packed := metering._pack_block(tenant_id, metering._series(array(
-        select r::metering.reading
-        from (select * from unnest(hot) union all select * from metering._unpack_block(cold)) r
-        order by r.time
-    )));
-    insert into metering.block select packed.*;
-    return cardinality(hot);
+    block := metering._pack_block(
+        tenant_id, metering._series(array(select r from unnest(readings) r order by r.time))
+    );
+    insert into metering.block select block.*;
+    return block.readings - coalesce(cold, 0);
 end
 $$;
 
@@ -48,12 +47,17 @@ returns timestamptz language plpgsql as $$
 declare
     oldest timestamptz;
 begin
-    update metering.meter_state st set hot_since = (
+    select st.hot_since into oldest
+    from metering.meter_state st where st.tenant_id = tenant_id and st.meter_id = meter_id;
+    oldest := least((
         select min(r.time) from metering.reading r
-        where r.tenant_id = tenant_id and r.meter_id = meter_id and r.time >= st.hot_since
-    )
-    where st.tenant_id = tenant_id and st.meter_id = meter_id
-    returning st.hot_since into oldest;
+        where r.tenant_id = tenant_id and r.meter_id = meter_id and r.time >= oldest
+    ), (
+        select min(n.time) from metering.run n
+        where n.tenant_id = tenant_id and n.meter_id = meter_id and n.time >= oldest
+    ));
+    update metering.meter_state st set hot_since = oldest
+    where st.tenant_id = tenant_id and st.meter_id = meter_id;
     return oldest;
 end
 $$;

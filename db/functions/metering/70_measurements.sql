@@ -25,6 +25,11 @@ cross join lateral (
     from metering.reading hot
     where hot.tenant_id = m.tenant_id and hot.meter_id = m.meter_id
     union all
+    select hot.*, metering._utc_day(n.time) as utc_day
+    from metering.run n
+    cross join metering._rows(n.tenant_id, array[n.series]) hot
+    where n.tenant_id = m.tenant_id and n.meter_id = m.meter_id
+    union all
     select cold.*, b.day as utc_day
     from metering.block b
     cross join metering._unpack_block(b) cold

@@ -1,0 +1,91 @@
+-- Writes series that are in time order and share no time with what is stored. A day's part of one
+-- becomes a run if it is long enough to gain by that.
+create or replace function metering._insert(tenant_id integer, batch metering.series[])
+returns void language plpgsql as $$
+#variable_conflict use_variable
+declare
+    shortest_run constant integer := 16;
+    singles metering.series[];
+begin
+    with parts as materialized (
+        select s as part from unnest(batch) s where cardinality(s.times) < shortest_run
+        union all
+        select metering._slice(s, d.i, d.j)
+        from unnest(batch) s
+        cross join lateral (
+            select
+                metering._count_before(midnight, s.times) + 1,
+                metering._count_before(midnight + interval '24 hours', s.times)
+            from generate_series(
+                date_trunc('day', s.times[1], 'UTC'), metering._last(s.times), interval '24 hours'
+            ) midnight
+            offset 0
+        ) d (i, j)
+        where cardinality(s.times) >= shortest_run and d.i <= d.j
+    ), runs as (
+        insert into metering.run
+        select
+            tenant_id, (p.part).meter_id, (p.part).times[1], metering._last((p.part).times), p.part
+        from parts p
+        where cardinality((p.part).times) >= shortest_run
+    )
+    select array_agg(p.part) into singles
+    from parts p
+    where cardinality((p.part).times) < shortest_run;
+    if singles is not null then
+        insert into metering.reading select * from metering._rows(tenant_id, singles);
+    end if;
+end
+$$;
+
+-- Deletes and returns a meter's block of a UTC day, and its runs of that day that start before
+-- `until`.
+create or replace function metering._take_packed(
+    tenant_id integer, meter_id integer, day date, until timestamptz
+) returns setof metering.reading language plpgsql as $$
+#variable_conflict use_variable
+begin
+    return query
+    with runs as (
+        delete from metering.run n
+        where n.tenant_id = tenant_id and n.meter_id = meter_id
+            and n.time >= metering._utc_midnight(day)
+            and n.time < least(metering._utc_midnight(day + 1), until)
+        returning n.series
+    ), blocks as (
+        delete from metering.block b
+        where b.tenant_id = tenant_id and b.meter_id = meter_id and b.day = day
+        returning b
+    )
+    select r.* from runs n cross join metering._rows(tenant_id, array[n.series]) r
+    union all
+    select r.* from blocks k cross join metering._unpack_block(k.b) r;
+end
+$$;
+
+-- Takes stored readings out, to make way for fuller ones. The rest of their days' runs and blocks
+-- become single rows, so that the next such change is cheap.
+create or replace function metering._remove_readings(tenant_id integer, stored metering.reading[])
+returns void language plpgsql as $$
+#variable_conflict use_variable
+declare
+    touched record;
+    thawed metering.reading[];
+begin
+    for touched in
+        select distinct s.meter_id, metering._utc_day(s.time) as day from unnest(stored) s
+    loop
+        thawed := array(
+            select r from metering._take_packed(tenant_id, touched.meter_id, touched.day, null) r
+        );
+        continue when cardinality(thawed) = 0;
+        insert into metering.reading select * from unnest(thawed);
+        update metering.meter_state st
+        set hot_since = least(st.hot_since, metering._utc_midnight(touched.day))
+        where st.tenant_id = tenant_id and st.meter_id = touched.meter_id;
+    end loop;
+    delete from metering.reading r
+    using unnest(stored) s
+    where r.tenant_id = tenant_id and r.meter_id = s.meter_id and r.time = s.time;
+end
+$$;
