@@ -137,7 +137,7 @@ create or replace function metering._unpack_block(b metering.block)
 returns setof metering.reading language sql stable parallel safe as $$
     select
         c.tenant_id, c.meter_id,
-        c.first_at + coalesce(c.step * i, metering._unpack(c.seconds, i) * interval '1 second'),
+        coalesce(n.even, c.first_at + metering._unpack(c.seconds, i) * interval '1 second'),
         metering._unpack(c.active, i), metering._unpack(c.reactive, i),
         metering._unpack(c.apparent, i), metering._unpack(c.factor, i),
         metering._unpack(c.voltage, i), metering._unpack(c.frequency, i),
@@ -164,7 +164,11 @@ returns setof metering.reading language sql stable parallel safe as $$
             b.source_names[:] as source_names
         offset 0
     ) c
-    cross join generate_series(0, c.readings - 1) i
+    cross join lateral (
+        select
+            generate_series(0, c.readings - 1),
+            generate_series(c.first_at, c.first_at + c.step * (c.readings - 1), c.step)
+    ) n (i, even)
 $$;
 
 -- The view of measurements calls these with its reader's rights. They read no table.

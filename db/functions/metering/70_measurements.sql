@@ -41,30 +41,19 @@ comment on view metering.measurements is
 
 -- Volatile, so that it takes its snapshot after its locks: an older one would find neither the
 -- rows of a partition that was emptied meanwhile, nor their blocks.
-create or replace function metering._list_measurements(
-    tenant text, device text, since timestamptz, until timestamptz, max_rows integer
-) returns setof metering.measurements language plpgsql volatile
+create or replace function metering._read_page(
+    meter metering.meter, since timestamptz, until timestamptz, max_rows integer
+) returns setof metering.reading language plpgsql volatile
 set jit = off set plan_cache_mode = force_generic_plan as $$
-#variable_conflict use_variable
-declare
-    meter metering.meter := metering._find_meter(core._tenant_id(tenant), device);
-    site text;
 begin
     if max_rows < 1 then
         raise exception 'a page cannot hold % rows', max_rows
         using errcode = 'WP400', hint = 'Ask for 1 or more.';
     end if;
-    select s.name into site
-    from metering.site s where s.tenant_id = meter.tenant_id and s.site_id = meter.site_id;
-    since := coalesce(since, '-infinity');
+    since := greatest(since, '1900-01-01 00:00+00');
     until := least(until, metering._page_end(meter, since, max_rows));
     return query
-    select
-        tenant, device, r.time, r.active_power_kw, r.reactive_power_kvar, r.apparent_power_kva,
-        r.power_factor, r.voltage_v, r.frequency_hz, r.energy_imported_kwh, r.energy_exported_kwh,
-        r.interval_imported_kwh, r.interval_exported_kwh, r.interval_seconds::integer, r.source,
-        site, metering._utc_day(r.time)
-    from metering._read(meter.tenant_id, meter.meter_id, since, until) r
+    select * from metering._read(meter.tenant_id, meter.meter_id, since, until) r
     order by r.time
     limit max_rows;
 end
@@ -73,9 +62,21 @@ $$;
 create or replace function metering.list_measurements(
     tenant text, device text, since timestamptz default null, until timestamptz default null,
     max_rows integer default null
-) returns setof metering.measurements language sql stable security definer
-set search_path = pg_catalog, pg_temp as $$
-    select * from metering._list_measurements(tenant, device, since, until, max_rows)
+) returns table (
+    "time" timestamptz, active_power_kw double precision, reactive_power_kvar double precision,
+    apparent_power_kva double precision, power_factor double precision,
+    voltage_v double precision, frequency_hz double precision,
+    energy_imported_kwh double precision, energy_exported_kwh double precision,
+    interval_imported_kwh double precision, interval_exported_kwh double precision,
+    interval_seconds integer, source text
+) language sql stable security definer set search_path = pg_catalog, pg_temp as $$
+    select
+        r.time, r.active_power_kw, r.reactive_power_kvar, r.apparent_power_kva, r.power_factor,
+        r.voltage_v, r.frequency_hz, r.energy_imported_kwh, r.energy_exported_kwh,
+        r.interval_imported_kwh, r.interval_exported_kwh, r.interval_seconds::integer, r.source
+    from metering._read_page(
+        metering._find_meter(core._tenant_id(tenant), device), since, until, max_rows
+    ) r
 $$;
 comment on function metering.list_measurements(text, text, timestamptz, timestamptz, integer) is
 'One meter''s readings in time order, from `since` up to and without `until`. It reads only the '
