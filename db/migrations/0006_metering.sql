@@ -241,6 +241,25 @@ create table metering.waiting_row (
 );
 create index waiting_row_order on metering.waiting_row (tenant_id, device, received_at, place);
 
+-- A row of any view of totals, as metering.list_totals gives it. What a view lacks is null.
+create type metering.total as (
+    site text,
+    device text,
+    hour timestamptz,
+    day date,
+    month date,
+    kwh_imported double precision,
+    kwh_exported double precision,
+    samples bigint,
+    avg_power_kw double precision,
+    min_power_kw double precision,
+    peak_power_kw double precision,
+    interpolated boolean,
+    has_reset boolean,
+    basis text,
+    page_key text
+);
+
 -- The types below carry a batch between functions.
 
 -- The rows of a batch that name the same device and have the same problem, or none.

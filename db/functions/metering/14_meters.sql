@@ -226,7 +226,8 @@ select
     st.first_at as first_reading_at,
     st.last_at as last_reading_at,
     m.uuid,
-    m.updated_at
+    m.updated_at,
+    date_part('epoch', m.max_gap) as max_gap_seconds
 from metering._visible_meters m
 join metering.meter_state st using (tenant_id, meter_id);
 comment on view metering.devices is 'Meters. The device is the id that their rows carry.';

@@ -82,10 +82,10 @@ begin
             )::metering.series
         )::metering.parsed
         from (
-            select t.*, coalesce(t.fault, core._time_problem(t.moment, earliest, latest), case
+            select t.*, coalesce(t.fault, case
                 when t.largest is null
-                    then 'no_values: the row holds no measurement. Give a field such as '
-                        'active_power_kw or energy_imported_kwh.'
+                    then 'no_values: the row holds no measurement in a known shape. Give a '
+                        'field such as active_power_kw or energy_imported_kwh.'
                 when t.largest >= 'Infinity'
                     then 'bad_value: a value is NaN or infinite. Send null for a missing value.'
                 when t.interval_seconds not between 1 and 400 * 86400
@@ -94,7 +94,7 @@ begin
                         'Give whole seconds, from 1 second to 400 days.'
                 when length(t.source) > 50
                     then 'bad_value: the source is too long. Give at most 50 characters.'
-            end) collate "C" as problem
+            end, core._time_problem(t.moment, earliest, latest)) collate "C" as problem
             from (
                 select
                     case when by_uuid then lower(j.device_text) else j.device_text end collate "C"

@@ -193,6 +193,23 @@ end
 $$;
 comment on function metering.ingest(text, text) is 'The same for JSON as text.';
 
+create or replace function metering.ingest(tenant text, rows bytea)
+returns core.ingest_result language plpgsql security definer
+set search_path = pg_catalog, pg_temp as $$
+declare
+    body text;
+begin
+    begin
+        body := convert_from(rows, 'UTF8');
+    exception when data_exception then
+        raise exception 'the rows hold a NUL or are not UTF-8'
+        using errcode = 'WP400', hint = 'Send UTF-8 JSON.';
+    end;
+    return metering.ingest(tenant, ltrim(body, e'\ufeff'));
+end
+$$;
+comment on function metering.ingest(text, bytea) is 'The same for JSON as UTF-8 bytes.';
+
 create or replace function metering.reject_rows(tenant text, rows jsonb)
 returns integer language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
 declare
@@ -218,7 +235,7 @@ comment on function metering.reject_rows(text, jsonb) is
 
 grant execute on function
 metering.ingest(text, json), metering.ingest(text, jsonb), metering.ingest(text, text),
-metering.reject_rows
+metering.ingest(text, bytea), metering.reject_rows
 to waypost_ingest;
 
 -- A row is judged against the time that it is retried, so one dated ahead passes in the end.

@@ -1,27 +1,18 @@
 -- Vendors' messages as rows in our own shape. Units are converted in numeric, so that 5310.442 Wh
 -- is stored as the double nearest to 5.310442 kWh.
 
--- A number, also one written as a string. Null for anything else, such as "nan".
-create or replace function metering._number(value jsonb)
-returns numeric language sql immutable as $$
-    select case
-        when value #>> '{}' ~ '^\s*[+-]?(\d{1,30}(\.\d{0,40})?|\.\d{1,40})([eE][+-]?\d{1,2})?\s*$'
-        then (value #>> '{}')::numeric
-    end
-$$;
-
 -- Tasmota gives a value for the whole device, or an array with one for each channel. A sum that
 -- lacks a channel would look like a drop, so it is left out.
 create or replace function metering._channel_sum(value jsonb)
 returns numeric language sql immutable as $$
-    select case when count(*) = count(metering._number(c)) then sum(metering._number(c)) end
+    select case when count(*) = count(core._to_number(c)) then sum(core._to_number(c)) end
     from jsonb_path_query(value, 'lax $[*]') c
 $$;
 
 -- Phases that are not connected read zero.
 create or replace function metering._channel_mean(value jsonb)
 returns numeric language sql immutable as $$
-    select round(coalesce(avg(nullif(metering._number(c), 0)), max(metering._number(c))), 3)
+    select round(coalesce(avg(nullif(core._to_number(c), 0)), max(core._to_number(c))), 3)
     from jsonb_path_query(value, 'lax $[*]') c
 $$;
 
@@ -51,7 +42,7 @@ returns setof jsonb language sql stable as $$
         'active_power_kw', metering._channel_sum(e -> 'Power') * 0.001,
         'reactive_power_kvar', metering._channel_sum(e -> 'ReactivePower') * 0.001,
         'apparent_power_kva', metering._channel_sum(e -> 'ApparentPower') * 0.001,
-        'power_factor', coalesce(metering._number(e -> 'Factor'), metering._power_factor(
+        'power_factor', coalesce(core._to_number(e -> 'Factor'), metering._power_factor(
             metering._channel_sum(e -> 'Power'), metering._channel_sum(e -> 'ApparentPower')
         )),
         'voltage_v', metering._channel_mean(e -> 'Voltage'),
@@ -68,11 +59,11 @@ create or replace function metering._shelly_fields(c jsonb)
 returns jsonb language sql immutable as $$
     select jsonb_build_object(
         'active_power_kw',
-        metering._number(coalesce(c -> 'total_act_power', c -> 'act_power', c -> 'apower')) * 0.001,
+        core._to_number(coalesce(c -> 'total_act_power', c -> 'act_power', c -> 'apower')) * 0.001,
         'apparent_power_kva',
-        metering._number(coalesce(c -> 'total_aprt_power', c -> 'aprt_power', c -> 'aprtpower')) * 0.001,
-        'power_factor', coalesce(metering._number(c -> 'pf'), metering._power_factor(
-            metering._number(c -> 'total_act_power'), metering._number(c -> 'total_aprt_power')
+        core._to_number(coalesce(c -> 'total_aprt_power', c -> 'aprt_power', c -> 'aprtpower')) * 0.001,
+        'power_factor', coalesce(core._to_number(c -> 'pf'), metering._power_factor(
+            core._to_number(c -> 'total_act_power'), core._to_number(c -> 'total_aprt_power')
         )),
         'voltage_v', metering._channel_mean(
             jsonb_build_array(c -> 'voltage', c -> 'a_voltage', c -> 'b_voltage', c -> 'c_voltage')
@@ -81,11 +72,11 @@ returns jsonb language sql immutable as $$
             jsonb_build_array(c -> 'freq', c -> 'a_freq', c -> 'b_freq', c -> 'c_freq')
         ),
         'energy_imported_kwh', 0.001 * coalesce(
-            metering._number(coalesce(c -> 'total_act', c -> 'total_act_energy')),
-            metering._number(c #> '{aenergy,total}')
-                - coalesce(metering._number(c #> '{ret_aenergy,total}'), 0)
+            core._to_number(coalesce(c -> 'total_act', c -> 'total_act_energy')),
+            core._to_number(c #> '{aenergy,total}')
+                - coalesce(core._to_number(c #> '{ret_aenergy,total}'), 0)
         ),
-        'energy_exported_kwh', 0.001 * metering._number(
+        'energy_exported_kwh', 0.001 * core._to_number(
             coalesce(c -> 'total_act_ret', c -> 'total_act_ret_energy', c #> '{ret_aenergy,total}')
         )
     )
@@ -106,7 +97,7 @@ create or replace function metering._aculink_rows(
     tenant_id integer, device text, payload jsonb, received_at timestamptz
 ) returns setof jsonb language sql stable as $$
     with readings as (
-        select distinct on (k.field) k.field, metering._number(r -> 'value') * case
+        select distinct on (k.field) k.field, core._to_number(r -> 'value') * case
             when r ->> 'unit' ~ '^M' then 1000 when r ->> 'unit' ~* '^k' then 1
             when coalesce(r ->> 'unit', '') = '' then 1 / k.per_base_unit else 0.001
         end * k.per_base_unit as value
@@ -120,7 +111,7 @@ create or replace function metering._aculink_rows(
         cross join array_position(
             k.params, regexp_replace(lower(r ->> 'param'), '_([km]?(wh?|var?|v)|hz)$', '')
         ) preference
-        where preference is not null and metering._number(r -> 'value') is not null
+        where preference is not null and core._to_number(r -> 'value') is not null
         order by k.field, preference
     )
     select metering._vendor_row(
@@ -134,23 +125,27 @@ create or replace function metering._aculink_rows(
     where payload #> '{device,online}' is distinct from 'false'
 $$;
 
--- The rows of one message. A vendor's message that holds no measurement gives none. Whatever is
--- no vendor's is taken for our own shape, and is rejected as that if it is not.
+-- The rows of one message. What vendors send beside their measurements gives none. Whatever is no
+-- vendor's is taken for our own shape, and is rejected as that if it is not.
 create or replace function metering._message_rows(
-    tenant_id integer, device text, payload jsonb, received_at timestamptz
+    tenant_id integer, device text, topic text, payload jsonb, received_at timestamptz
 ) returns setof jsonb language plpgsql stable as $$
 begin
-    if jsonb_typeof(payload) <> 'object' then
+    if topic ~ '/status/(sys|wifi|eth|mqtt|cloud|ws|ble|(input|temperature|script):\d+)$' then
+        return;
+    elsif jsonb_typeof(payload) <> 'object' then
         return next jsonb_build_object('device', device, 'payload', payload);
-    elsif payload ? 'time' and payload ?| metering._fields() then
-        return next payload || jsonb_build_object('device', device);
     elsif payload ?| metering._fields() then
-        return next payload || jsonb_build_object('device', device, 'time', received_at);
-    elsif payload ?| '{Time,ENERGY,StatusSNS}' then
-        return query select metering._tasmota_rows(device, coalesce(payload -> 'StatusSNS', payload), received_at);
+        return next jsonb_build_object('device', device, 'time', received_at) || payload;
+    elsif payload ?| '{ENERGY,UptimeSec}' or payload -> 'StatusSNS' ? 'ENERGY' then
+        return query select metering._tasmota_rows(
+            device, coalesce(payload -> 'StatusSNS', payload), received_at
+        );
     elsif payload ->> 'method' like 'Notify%' and jsonb_typeof(payload -> 'params') = 'object' then
         return query
-        select metering._shelly_rows(device, split_part(c.key, ':', 2), c.value, payload #>> '{params,ts}', received_at)
+        select metering._shelly_rows(
+            device, split_part(c.key, ':', 2), c.value, payload #>> '{params,ts}', received_at
+        )
         from jsonb_each(payload -> 'params') c
         where c.key ~ '^(switch|cover|light|pm1|em1?(data)?):\d+$';
     elsif jsonb_typeof(payload #> '{device,readings}') = 'array' then
@@ -158,22 +153,22 @@ begin
     elsif jsonb_typeof(payload -> 'id') = 'number' and payload
         ?| '{output,apower,aenergy,act_power,total_act_power,total_act,total_act_energy}'
     then
-        return query select metering._shelly_rows(device, payload ->> 'id', payload, null, received_at);
+        return query
+        select metering._shelly_rows(device, payload ->> 'id', payload, null, received_at);
     else
-        return next payload || jsonb_build_object('device', device);
+        return next jsonb_build_object('device', device) || payload;
     end if;
 end
 $$;
 
--- The topic names the device, whatever a payload says: a broker's access rules see only topics.
 create or replace function metering._ingest_messages(tenant_id integer, messages core.message[])
-returns core.ingest_result language plpgsql set jit = off as $$
+returns core.ingest_result language plpgsql set jit = off set timezone = 'UTC' as $$
 begin
     return metering._ingest(tenant_id, (
         select coalesce(json_agg(r), '[]')
         from unnest(messages) m
         cross join jsonb_path_query(m.payload, 'lax $[*]') item
-        cross join metering._message_rows(tenant_id, m.device, item, m.received_at) r
+        cross join metering._message_rows(tenant_id, m.device, m.topic, item, m.received_at) r
     ), (select max(m.received_at) from unnest(messages) m));
 end
 $$;

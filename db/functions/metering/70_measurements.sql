@@ -61,7 +61,7 @@ $$;
 
 create or replace function metering.list_measurements(
     tenant text, device text, since timestamptz default null, until timestamptz default null,
-    max_rows integer default null
+    max_rows integer default null, after text default null
 ) returns table (
     "time" timestamptz, active_power_kw double precision, reactive_power_kvar double precision,
     apparent_power_kva double precision, power_factor double precision,
@@ -75,12 +75,16 @@ create or replace function metering.list_measurements(
         r.voltage_v, r.frequency_hz, r.energy_imported_kwh, r.energy_exported_kwh,
         r.interval_imported_kwh, r.interval_exported_kwh, r.interval_seconds::integer, r.source
     from metering._read_page(
-        metering._find_meter(core._tenant_id(tenant), device), since, until, max_rows
+        metering._find_meter(core._tenant_id(tenant), device),
+        greatest(since, (metering._parse_page_key(after)).moment + interval '1 microsecond'),
+        until, max_rows
     ) r
 $$;
-comment on function metering.list_measurements(text, text, timestamptz, timestamptz, integer) is
+comment on function metering.list_measurements(
+    text, text, timestamptz, timestamptz, integer, text
+) is
 'One meter''s readings in time order, from `since` up to and without `until`. It reads only the '
-'days asked for.';
+'days asked for. To go on from a page, give its last time as `after`.';
 grant execute on function metering.list_measurements to waypost_analyst;
 
 -- A time by which a meter has at least max_rows readings from `since` on, found from its hours.

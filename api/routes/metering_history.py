@@ -1,0 +1,180 @@
+"""Measurements, their totals, gaps and conflicts, in pages or as CSV."""
+
+from datetime import date, datetime
+from typing import Annotated, Literal, TypeVar
+
+import msgspec
+from litestar import Response, Router, get
+from litestar.handlers import HTTPRouteHandler
+from litestar.params import Parameter
+
+from waypost.api.csv_export import AlsoCsv, Fetch, Format, paged
+from waypost.api.shapes import After, Limit, Moment, Page, page
+from waypost.api.store import Query, Store
+
+T = TypeVar("T", bound=msgspec.Struct)
+
+Per = Annotated[Literal["device", "site", "tenant"], Parameter(description="What a row sums.")]
+Bound = Annotated[
+    str | None,
+    Parameter(description="A time for hours, else a date. `since` is in the range, `until` not."),
+]
+
+
+class Measurement(msgspec.Struct):
+    time: datetime
+    active_power_kw: float | None
+    reactive_power_kvar: float | None
+    apparent_power_kva: float | None
+    power_factor: float | None
+    voltage_v: float | None
+    frequency_hz: float | None
+    energy_imported_kwh: float | None
+    energy_exported_kwh: float | None
+    interval_imported_kwh: float | None
+    interval_exported_kwh: float | None
+    interval_seconds: int | None
+    source: str | None
+
+
+class Total(msgspec.Struct, kw_only=True):
+    """`device` and `basis` are null in a sum of several meters, and `site` in a tenant's."""
+
+    site: str | None
+    device: str | None
+    kwh_imported: float
+    kwh_exported: float
+    samples: int
+    avg_power_kw: float | None
+    min_power_kw: float | None
+    peak_power_kw: float | None
+    interpolated: bool
+    has_reset: bool
+    basis: Literal["register", "interval", "power"] | None
+
+
+class HourTotal(Total):
+    hour: datetime
+
+
+class DayTotal(Total):
+    day: date
+
+
+class MonthTotal(Total):
+    month: date
+
+
+class Gap(msgspec.Struct):
+    device: str
+    site: str
+    started_at: datetime
+    ended_at: datetime
+
+
+class Conflict(msgspec.Struct):
+    device: str
+    site: str
+    time: datetime
+    field: str
+    kept_value: float
+    other_value: float
+    source: str | None
+    received_at: datetime
+
+
+def _pages(store: Store, shape: type[T], query: Query, *given: object) -> Fetch[T]:
+    """The query's last two parameters are the key and the size of the page."""
+
+    async def fetch(after: str | None, limit: int) -> Page[T]:
+        return page(await store.rows(query, [*given, after, limit]), shape, limit)
+
+    return fetch
+
+
+def _totals(name: str, period: str, shape: type[Total]) -> HTTPRouteHandler:
+    @get(
+        f"/{name}",
+        summary=f"List{name.title()}",
+        description=f"Energy and power for each {period}, oldest first.",
+        operation_class=AlsoCsv,
+    )
+    async def list_totals(
+        store: Store,
+        tenant: str,
+        per: Per = "device",
+        site: str | None = None,
+        device: str | None = None,
+        since: Bound = None,
+        until: Bound = None,
+        format: Format = "json",
+        after: After = None,
+        limit: Limit = 100,
+    ) -> Response[Page[shape]]:  # type: ignore[valid-type]
+        query = "select * from metering.list_totals(%s, %s, %s, %s, %s, %s, %s, %s, %s)"
+        fetch = _pages(store, shape, query, tenant, period, per, site, device, since, until)
+        return await paged(name, shape, fetch, format, after, limit)
+
+    return list_totals
+
+
+@get("/measurements", operation_class=AlsoCsv)
+async def list_measurements(
+    store: Store,
+    tenant: str,
+    device: str,
+    since: Moment | None = None,
+    until: Moment | None = None,
+    format: Format = "json",
+    after: After = None,
+    limit: Limit = 100,
+) -> Response[Page[Measurement]]:
+    """One meter's readings as they were sent, oldest first."""
+    query = """select *, to_json(time) #>> '{}' as page_key
+        from metering.list_measurements(%s, %s, %s, %s, after => %s, max_rows => %s)"""
+    fetch = _pages(store, Measurement, query, tenant, device, since, until)
+    return await paged("measurements", Measurement, fetch, format, after, limit)
+
+
+@get("/gaps", operation_class=AlsoCsv)
+async def list_gaps(
+    store: Store,
+    tenant: str,
+    device: str | None = None,
+    format: Format = "json",
+    after: After = None,
+    limit: Limit = 100,
+) -> Response[Page[Gap]]:
+    """Times for which a meter has no readings, newest first."""
+    fetch = _pages(store, Gap, "select * from metering.list_gaps(%s, %s, %s, %s)", tenant, device)
+    return await paged("gaps", Gap, fetch, format, after, limit)
+
+
+@get("/conflicts", operation_class=AlsoCsv)
+async def list_conflicts(
+    store: Store,
+    tenant: str,
+    device: str | None = None,
+    format: Format = "json",
+    after: After = None,
+    limit: Limit = 100,
+) -> Response[Page[Conflict]]:
+    """Values that differ from the one stored first, newest first."""
+    query = "select * from metering.list_conflicts(%s, %s, %s, %s)"
+    fetch = _pages(store, Conflict, query, tenant, device)
+    return await paged("conflicts", Conflict, fetch, format, after, limit)
+
+
+router = Router(
+    "/api/metering",
+    route_handlers=[
+        _totals("hourly", "hour", HourTotal),
+        _totals("daily", "day", DayTotal),
+        _totals("monthly", "month", MonthTotal),
+        list_measurements,
+        list_gaps,
+        list_conflicts,
+    ],
+    opt={"scope": "read"},
+    tags=["Metering"],
+)

@@ -1,0 +1,138 @@
+"""Sites, meters and measurements in. A hub gets these from its sites instead."""
+
+from datetime import timedelta
+from typing import Annotated, Any
+from uuid import UUID
+
+import msgspec
+from litestar import Request, Router, patch, post
+
+from waypost.api.openapi import raw_body
+from waypost.api.shapes import IngestResult
+from waypost.api.store import Store
+
+MODES = ["site"]
+
+MunicipalityId = Annotated[int, msgspec.Meta(ge=-(2**31), le=2**31 - 1)]
+Seconds = Annotated[int, msgspec.Meta(ge=1, le=400 * 86400)]
+
+
+class NewSite(msgspec.Struct, forbid_unknown_fields=True):
+    site: str
+    time_zone: str
+    address: str | None = None
+    municipality_id: MunicipalityId | None = None
+
+
+class SiteChange(msgspec.Struct, forbid_unknown_fields=True):
+    """What is left out stays. `site` renames it."""
+
+    site: str | None = None
+    time_zone: str | None = None
+    address: str | None = None
+    municipality_id: MunicipalityId | None = None
+    is_active: bool | None = None
+
+
+class MeterDetails(msgspec.Struct, forbid_unknown_fields=True, kw_only=True):
+    name: str | None = None
+    description: str | None = None
+    wraps_at_kwh: float | None = None
+    max_gap_seconds: Seconds | None = None
+
+    def parameters(self) -> dict[str, Any]:
+        max_gap = self.max_gap_seconds and timedelta(seconds=self.max_gap_seconds)
+        return msgspec.structs.asdict(self) | {"max_gap": max_gap}
+
+
+class NewMeter(MeterDetails):
+    site: str
+    device: str
+
+
+class MeterChange(MeterDetails):
+    """What is left out stays. `device` gives it a new id."""
+
+    site: str | None = None
+    device: str | None = None
+    is_active: bool | None = None
+
+
+class Added(msgspec.Struct):
+    uuid: UUID
+
+
+@post(
+    "/measurements",
+    status_code=200,
+    opt={"scope": "ingest"},
+    operation_class=raw_body("[{device, time, active_power_kw, energy_imported_kwh, ...}]"),
+)
+async def ingest_measurements(
+    request: Request[Any, Any, Any], store: Store, tenant: str
+) -> IngestResult:
+    """Store rows. The answer comes after the commit, and sending again does no harm."""
+    query = "select * from metering.ingest(%s, %b)"
+    return IngestResult(**await store.row(query, [tenant, await request.body()]))
+
+
+@post(
+    "/messages/{device:str}",
+    status_code=200,
+    opt={"scope": "ingest"},
+    operation_class=raw_body("A Tasmota, Shelly or AcuLink message as sent, or our own rows."),
+)
+async def ingest_meter_message(
+    request: Request[Any, Any, Any], store: Store, tenant: str, device: str
+) -> IngestResult:
+    """Store one device's message, as if it had come over MQTT."""
+    query = "select * from metering.ingest_message(%s, %s, %b)"
+    return IngestResult(**await store.row(query, [tenant, device, await request.body()]))
+
+
+@post("/sites", status_code=200)
+async def add_site(store: Store, tenant: str, data: NewSite) -> Added:
+    """Add a site, unless it exists."""
+    query = "select metering.add_site(%s, %s, %s, %s, %s)"
+    return Added(await store.value(query, [tenant, *msgspec.structs.astuple(data)]))
+
+
+@patch("/sites/{site:str}", status_code=204)
+async def update_site(store: Store, tenant: str, site: str, data: SiteChange) -> None:
+    """Change a site. A new time zone totals its history again."""
+    query = "select metering.update_site(%s, %s, %s, %s, %s, %s, %s)"
+    await store.rows(query, [tenant, site, *msgspec.structs.astuple(data)])
+
+
+@post("/devices", status_code=200)
+async def add_meter(store: Store, tenant: str, data: NewMeter) -> Added:
+    """Add a meter, unless it exists, and take in the rows that waited for it."""
+    query = """select metering.add_device(
+        %(tenant)s, %(site)s, %(device)s, %(name)s, %(description)s, %(wraps_at_kwh)s, %(max_gap)s
+    )"""
+    return Added(await store.value(query, data.parameters() | {"tenant": tenant}))
+
+
+@patch("/devices/{device:str}", status_code=204)
+async def update_meter(store: Store, tenant: str, device: str, data: MeterChange) -> None:
+    """Change a meter."""
+    query = """select metering.update_device(
+        %(tenant)s, %(old)s, %(site)s, %(name)s, %(description)s, %(is_active)s,
+        %(wraps_at_kwh)s, %(max_gap)s, %(device)s
+    )"""
+    await store.rows(query, data.parameters() | {"tenant": tenant, "old": device})
+
+
+router = Router(
+    "/api/metering",
+    route_handlers=[
+        ingest_measurements,
+        ingest_meter_message,
+        add_site,
+        update_site,
+        add_meter,
+        update_meter,
+    ],
+    opt={"scope": "admin"},
+    tags=["Metering"],
+)

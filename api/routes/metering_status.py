@@ -1,0 +1,117 @@
+"""Sites and meters, and how they are now. Each list has at most a row for each device."""
+
+from datetime import datetime
+from uuid import UUID
+
+import msgspec
+from litestar import Response, Router, get
+from litestar.handlers import HTTPRouteHandler
+from psycopg.sql import SQL, Identifier
+
+from waypost.api.csv_export import AlsoCsv, Format, whole
+from waypost.api.store import Store
+
+
+class Site(msgspec.Struct):
+    """The sites."""
+
+    site: str
+    time_zone: str
+    address: str | None
+    municipality_id: int | None
+    is_active: bool
+    uuid: UUID
+
+
+class Meter(msgspec.Struct):
+    """The meters."""
+
+    device: str
+    site: str
+    time_zone: str
+    name: str
+    description: str | None
+    is_active: bool
+    wraps_at_kwh: float | None
+    max_gap_seconds: float
+    first_reading_at: datetime | None
+    last_reading_at: datetime | None
+    uuid: UUID
+
+
+class LatestReading(msgspec.Struct):
+    """Each meter's latest reading."""
+
+    device: str
+    site: str
+    time: datetime
+    active_power_kw: float | None
+    power_at: datetime | None
+    reactive_power_kvar: float | None
+    apparent_power_kva: float | None
+    power_factor: float | None
+    voltage_v: float | None
+    frequency_hz: float | None
+    energy_imported_kwh: float | None
+    energy_exported_kwh: float | None
+    interval_imported_kwh: float | None
+    interval_exported_kwh: float | None
+
+
+class SilentMeter(msgspec.Struct):
+    """Active meters that have sent nothing for longer than their max_gap, or ever."""
+
+    device: str
+    site: str
+    last_reading_at: datetime | None
+
+
+class WaitingDevice(msgspec.Struct):
+    """Devices whose rows wait for their meter to be added."""
+
+    device: str
+    row_count: int
+    first_received_at: datetime
+    last_received_at: datetime
+
+
+class SiteOverview(msgspec.Struct):
+    """Each site's power now and energy today."""
+
+    site: str
+    meters: int
+    silent_meters: int
+    last_reading_at: datetime | None
+    live_power_kw: float | None
+    kwh_imported_today: float
+    kwh_exported_today: float
+
+
+def _view(path: str, view: str, shape: type[msgspec.Struct]) -> HTTPRouteHandler:
+    """A route that gives a view's rows for the tenant, in the order of the shape's first field."""
+    query = SQL("select {} from metering.{} where tenant = %s order by 1").format(
+        SQL(", ").join(map(Identifier, shape.__struct_fields__)), Identifier(view)
+    )
+
+    @get(path, summary=f"List{shape.__name__}s", description=shape.__doc__, operation_class=AlsoCsv)
+    async def list_rows(
+        store: Store, tenant: str, format: Format = "json"
+    ) -> Response[list[shape]]:  # type: ignore[valid-type]
+        return whole(view, shape, await store.rows(query, [tenant]), format)
+
+    return list_rows
+
+
+router = Router(
+    "/api/metering",
+    route_handlers=[
+        _view("/sites", "sites", Site),
+        _view("/devices", "devices", Meter),
+        _view("/latest", "latest", LatestReading),
+        _view("/silent", "silent_devices", SilentMeter),
+        _view("/waiting", "waiting", WaitingDevice),
+        _view("/overview", "site_overview", SiteOverview),
+    ],
+    opt={"scope": "read"},
+    tags=["Metering"],
+)

@@ -1,0 +1,178 @@
+-- Pages of the views, for callers that go through them in order. A page key is the last row's time
+-- and what tells it from others of that time.
+
+create or replace function metering._page_key(moment timestamptz, name text)
+returns text language sql stable as $$
+    select to_char(moment at time zone 'UTC', 'YYYY-MM-DD"T"HH24:MI:SS.US"Z"') || ',' || name
+$$;
+
+create or replace function metering._parse_page_key(key text, out moment timestamptz, out name text)
+language plpgsql stable as $$
+begin
+    moment := core._parse_time(split_part(key, ',', 1));
+    name := substr(key, strpos(key, ',') + 1);
+    if key is not null and moment is null then
+        raise exception '"%" is not a page key', left(key, 60)
+        using errcode = 'WP400', hint = 'Give the key that the page before ended with.';
+    end if;
+end
+$$;
+
+-- An hour is given as a time. A day or a month is given as a date, and is that midnight in UTC.
+create or replace function metering._parse_bound(period text, bound text)
+returns timestamptz language plpgsql stable as $$
+declare
+    moment timestamptz := core._parse_time(
+        case when period = 'hour' then bound else bound || 'T00:00:00Z' end
+    );
+begin
+    if bound is not null and moment is null then
+        raise exception '"%" cannot bound a range of %s', left(bound, 60), period
+        using errcode = 'WP400',
+            hint = 'Give a time such as 2026-03-10T14:00:00Z for hours, and otherwise a date.';
+    end if;
+    return moment;
+end
+$$;
+
+-- The query for a page of totals between two times.
+create or replace function metering._totals_query(period text, per text)
+returns text language plpgsql immutable as $$
+begin
+    if (period in ('hour', 'day', 'month') and per in ('device', 'site', 'tenant')) is not true then
+        raise exception 'there are no totals per % and %', left(per, 20), left(period, 20)
+        using errcode = 'WP400', hint = 'Ask per device, site or tenant, and hour, day or month.';
+    end if;
+    return format(
+        'select array(select to_jsonb(v) || jsonb_build_object('
+        '''page_key'', metering._page_key(%1$I, %2$I)) from metering.%3$I v '
+        'where tenant = $1 and ($2 is null or %4$s = $2) and ($3 is null or %5$s = $3) '
+        'and %1$I >= $4::%6$s and %1$I < $5::%6$s '
+        'and ($6 is null or (%1$I::timestamptz, %2$I) > ($6, $7)) order by %1$I, %2$I limit $8)',
+        period, per,
+        case when per = 'device' then '' else per || '_' end
+            || case period when 'day' then 'daily' else period || 'ly' end,
+        case when per = 'tenant' then 'tenant' else 'site' end, per,
+        case when period = 'hour' then 'timestamptz' else 'date' end
+    );
+end
+$$;
+
+-- A view cannot take a limit through its barrier, so this looks at ever longer ranges until the
+-- page is full.
+create or replace function metering.list_totals(
+    tenant text, period text, per text default 'device', site text default null,
+    device text default null, since text default null, until text default null,
+    after text default null, page_size integer default 100
+) returns setof metering.total language plpgsql stable security definer
+set search_path = pg_catalog, pg_temp set timezone = 'UTC' set jit = off
+set extra_float_digits = 1 as $$
+declare
+    id integer := core._tenant_id(tenant);
+    query text := metering._totals_query(period, per);
+    wanted integer := core._page_size(page_size);
+    key record := metering._parse_page_key(after);
+    span interval := case period
+        when 'hour' then interval '8 hours' when 'day' then '8 days' else '200 years'
+    end;
+    lower_at timestamptz;
+    upper_at timestamptz;
+    found_rows jsonb[];
+begin
+    if (per <> 'device' and device is not null) or (per = 'tenant' and site is not null) then
+        raise exception 'totals per % cannot be filtered by a part of it', per
+        using errcode = 'WP400', hint = 'Leave the filter out, or ask per device.';
+    end if;
+    perform metering._find_site(id, site) where site is not null;
+    perform metering._find_meter(id, device) where device is not null;
+    select
+        greatest(
+            min(st.first_at) - interval '33 days', metering._parse_bound(period, since), key.moment
+        ),
+        least(
+            coalesce(max(st.last_at + st.longest_interval) + interval '2 days', '-infinity'),
+            metering._parse_bound(period, until)
+        )
+    into lower_at, upper_at
+    from metering.meter_state st
+    where st.tenant_id = id;
+
+    while wanted > 0 and lower_at < upper_at loop
+        execute query into found_rows using
+            tenant, site, device, lower_at, least(lower_at + span, upper_at), key.moment, key.name,
+            wanted;
+        return query
+        select t.* from unnest(found_rows) r, jsonb_populate_record(null::metering.total, r) t;
+        wanted := wanted - cardinality(found_rows);
+        lower_at := lower_at + span;
+        span := span * 4;
+    end loop;
+end
+$$;
+comment on function metering.list_totals(text, text, text, text, text, text, text, text, integer) is
+'A page of the totals for each hour, day or month, per device, site or tenant, oldest first and '
+'after a row''s page_key. The range includes `since` and not `until`: times for hours, else dates.';
+
+create or replace function metering.list_gaps(
+    tenant text, device text default null, after text default null, page_size integer default 100
+) returns table (
+    device text, site text, started_at timestamptz, ended_at timestamptz, page_key text
+) language sql stable security definer set search_path = pg_catalog, pg_temp as $$
+    select m.device, m.site, g.started_at, g.ended_at, metering._page_key(g.ended_at, m.device)
+    from metering._parse_page_key(after) k
+    cross join metering._meters_named(tenant, $2) m
+    cross join lateral (
+        select g.*
+        from metering.gap g
+        where g.tenant_id = m.tenant_id and g.meter_id = m.meter_id
+            and g.ended_at <= coalesce(k.moment, 'infinity')
+            and ((g.ended_at, m.device) >= (k.moment, k.name)) is not true
+        order by g.ended_at desc
+        limit page_size
+    ) g
+    order by g.ended_at desc, m.device desc
+    limit core._page_size(page_size)
+$$;
+comment on function metering.list_gaps(text, text, text, integer) is
+'A page of metering.gaps, newest first, after a row''s page_key.';
+
+create or replace function metering.list_conflicts(
+    tenant text, device text default null, after text default null, page_size integer default 100
+) returns table (
+    device text, site text, "time" timestamptz, field text, kept_value double precision,
+    other_value double precision, source text, received_at timestamptz, page_key text
+) language sql stable security definer set search_path = pg_catalog, pg_temp as $$
+    select
+        m.device, m.site, c.time, c.field, c.kept_value, c.other_value, c.source, c.received_at,
+        metering._page_key(c.time, c.name)
+    from metering._parse_page_key(after) k
+    cross join metering._meters_named(tenant, $2) m
+    cross join lateral (
+        select c.*, n.name
+        from metering.conflict c
+        cross join concat_ws(',', m.device, c.field, encode(float8send(c.other_value), 'hex')) n (name)
+        where c.tenant_id = m.tenant_id and c.meter_id = m.meter_id
+            and c.time <= coalesce(k.moment, 'infinity')
+            and ((c.time, n.name) >= (k.moment, k.name)) is not true
+        order by c.time desc, n.name desc
+        limit page_size
+    ) c
+    order by c.time desc, c.name desc
+    limit core._page_size(page_size)
+$$;
+comment on function metering.list_conflicts(text, text, text, integer) is
+'A page of metering.conflicts, newest first, after a row''s page_key.';
+
+-- A tenant's meters, or the one named, which must exist.
+create or replace function metering._meters_named(tenant text, device text)
+returns setof metering._visible_meters language plpgsql stable as $$
+#variable_conflict use_variable
+declare
+    id integer := core._tenant_id(tenant);
+begin
+    perform metering._find_meter(id, device) where device is not null;
+    return query
+    select * from metering._visible_meters m
+    where m.tenant_id = id and (device is null or m.device = device);
+end
+$$;

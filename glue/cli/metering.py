@@ -1,0 +1,175 @@
+"""waypost sites and waypost meters"""
+
+from collections.abc import Callable
+from typing import Any, LiteralString
+
+import click
+
+from waypost import database
+from waypost.cli.base import Target, cli, json_option, print_rows, tenant_option, with_target
+
+Command = Callable[..., None]
+
+active_option = click.option("--active/--inactive", default=None, help="Inactive is never silent.")
+
+
+def _change(target: Target, query: LiteralString, given: dict[str, Any]) -> Any:
+    with target.connect("meters", "site") as db:
+        return database.value(db.execute(query, given))
+
+
+def _show(target: Target, query: LiteralString, tenant: str, as_json: bool, empty: str) -> None:
+    with target.connect("meters") as db:
+        print_rows(db.execute(query, [tenant]).fetchall(), as_json, empty)
+
+
+def site_options(command: Command) -> Command:
+    command = click.option("--municipality-id", type=click.IntRange(0, 2**31 - 1))(command)
+    return click.option("--address")(tenant_option(command))
+
+
+def meter_options(command: Command) -> Command:
+    for option in (
+        tenant_option,
+        click.option("--max-gap", metavar="INTERVAL", help='A normal silence, such as "25 hours".'),
+        click.option("--wraps-at-kwh", type=float, help="Where its registers return to zero."),
+        click.option("--description"),
+        click.option("--name", help="A name for people."),
+    ):
+        command = option(command)
+    return command
+
+
+@cli.group()
+def sites() -> None:
+    """Places that have meters."""
+
+
+@sites.command("add")
+@click.argument("site")
+@click.option(
+    "--time-zone", required=True, help="Such as Europe/Brussels. It sets the site's days."
+)
+@site_options
+@with_target
+def add_site(target: Target, **given: Any) -> None:
+    """Add a site, unless it exists."""
+    query = """select metering.add_site(
+        %(tenant)s, %(site)s, %(time_zone)s, %(address)s, %(municipality_id)s
+    )"""
+    _change(target, query, given)
+    click.echo("Added.")
+
+
+@sites.command("set")
+@click.argument("site")
+@click.option("--rename", metavar="NAME")
+@click.option("--time-zone", help="A new one totals the site's history again.")
+@active_option
+@site_options
+@with_target
+def update_site(target: Target, **given: Any) -> None:
+    """Change a site."""
+    query = """select metering.update_site(
+        %(tenant)s, %(site)s, %(rename)s, %(time_zone)s, %(address)s, %(municipality_id)s,
+        %(active)s
+    )"""
+    _change(target, query, given)
+    click.echo("Changed.")
+
+
+@sites.command("list")
+@tenant_option
+@json_option
+@with_target
+def list_sites(target: Target, tenant: str, as_json: bool) -> None:
+    """Each site, with its power now and its energy today."""
+    query = """
+        select site, time_zone, is_active, meters, silent_meters, live_power_kw,
+            kwh_imported_today, kwh_exported_today
+        from metering.site_overview where tenant = %s order by site
+    """
+    _show(target, query, tenant, as_json, 'No sites. "waypost sites add" makes one.')
+
+
+@cli.group()
+def meters() -> None:
+    """Power meters."""
+
+
+@meters.command("add")
+@click.argument("device")
+@click.option("--site", required=True)
+@meter_options
+@with_target
+def add_meter(target: Target, **given: Any) -> None:
+    """Add a meter by the id that its rows carry, and take in those that waited for it."""
+    query = """select metering.add_device(
+        %(tenant)s, %(site)s, %(device)s, %(name)s, %(description)s, %(wraps_at_kwh)s, %(max_gap)s
+    )"""
+    _change(target, query, given)
+    click.echo("Added.")
+
+
+@meters.command("set")
+@click.argument("device")
+@click.option("--site", help="Move it, with its history.")
+@click.option("--new-device", metavar="ID", help="The id that its rows carry from now on.")
+@active_option
+@meter_options
+@with_target
+def update_meter(target: Target, **given: Any) -> None:
+    """Change a meter."""
+    query = """select metering.update_device(
+        %(tenant)s, %(device)s, %(site)s, %(name)s, %(description)s, %(active)s,
+        %(wraps_at_kwh)s, %(max_gap)s, %(new_device)s
+    )"""
+    _change(target, query, given)
+    click.echo("Changed.")
+
+
+@meters.command("list")
+@tenant_option
+@json_option
+@with_target
+def list_meters(target: Target, tenant: str, as_json: bool) -> None:
+    """Each meter, with its power now and its energy today."""
+    query = """
+        select device, site, last_reading_at, is_silent, live_power_kw, kwh_imported_today,
+            kwh_exported_today
+        from metering.device_overview where tenant = %s order by site, device
+    """
+    _show(target, query, tenant, as_json, 'No meters. "waypost meters add" makes one.')
+
+
+@meters.command("waiting")
+@tenant_option
+@json_option
+@with_target
+def list_waiting(target: Target, tenant: str, as_json: bool) -> None:
+    """Devices that send rows but are no meter yet."""
+    query = """
+        select device, row_count, first_received_at, last_received_at
+        from metering.waiting where tenant = %s order by device
+    """
+    _show(target, query, tenant, as_json, "No rows are waiting.")
+
+
+@meters.command("discard")
+@click.argument("device")
+@tenant_option
+@with_target
+def discard_waiting(target: Target, **given: Any) -> None:
+    """Delete the rows that wait for a meter that will never be added."""
+    count = _change(target, "select metering.discard_waiting(%(tenant)s, %(device)s)", given)
+    click.echo(f"Discarded {count} rows.")
+
+
+@meters.command("compress")
+@click.option("--older-than", metavar="INTERVAL", default="7 days", show_default=True)
+@with_target
+def compress(target: Target, older_than: str) -> None:
+    """Compress all tenants' old readings now, as the worker does by itself."""
+    with target.connect("meters") as db:
+        count = database.value(db.execute("select metering.compress(%s)", [older_than]))
+    click.echo(f"Compressed {count} readings.")

@@ -1,0 +1,169 @@
+"""Metering over HTTP, from the terminal, and in the demo."""
+
+import csv
+import io
+import json
+
+from tests.metering.support import DAY, HOUR, START, add_meter, close, compress, ingest, series
+from tests.support.system import SAMPLES
+from waypost.demo import meters as demo
+
+API = "/api/metering"
+
+
+def all_pages(client, path, **query):
+    items, after = [], {}
+    while True:
+        response = client.get(f"{API}/{path}", params=query | after)
+        assert response.status_code == 200, response.text
+        items += response.json()["items"]
+        if not response.json()["next"]:
+            return items
+        after = {"after": response.json()["next"]}
+
+
+def table(client, path, **query):
+    response = client.get(f"{API}/{path}", params=query | {"format": "csv"})
+    assert response.headers["content-type"].startswith("text/csv"), response.text
+    return list(csv.DictReader(io.StringIO(response.text)))
+
+
+def test_from_an_empty_database_to_kwh(api):
+    admin, agent, reader = api("admin"), api("ingest"), api("read")
+    rows = json.dumps(series([1, 2, 4]), default=str)
+    assert agent.post(f"{API}/measurements", content=rows).json()["rejected"] == 3
+    assert reader.get(f"{API}/waiting").json()[0]["row_count"] == 3
+    site, meter = {"site": "s", "time_zone": "Asia/Kolkata"}, {"site": "s", "device": "m"}
+    assert agent.post(f"{API}/sites", json=site).status_code == 403
+    site_uuid = admin.post(f"{API}/sites", json=site).json()["uuid"]
+    assert admin.post(f"{API}/devices", json=meter | {"max_gap_seconds": 1200}).status_code == 200
+    assert agent.post(f"{API}/measurements", content=rows).json()["duplicates"] == 3
+    assert reader.post(f"{API}/measurements", content=rows).status_code == 403
+    assert agent.post(f"{API}/measurements", content=b"[\xff").status_code == 400
+    assert [(d["day"], d["kwh_imported"]) for d in all_pages(reader, "daily")] == [
+        ("2024-03-04", 3)
+    ]
+
+    message = json.loads((SAMPLES / "meters/shelly_em_status.json").read_text())["payload"]
+    assert reader.get(f"{API}/silent").json()[0]["device"] == "m"
+    assert agent.post(f"{API}/messages/m", json=message).json()["accepted"] == 1
+    assert reader.get(f"{API}/silent").json() == []
+    assert reader.get(f"{API}/latest").json()[0]["active_power_kw"] == 0.7313
+    assert reader.get(f"{API}/overview").json()[0]["live_power_kw"] == 0.7313
+
+    assert admin.patch(f"{API}/sites/s", json={"site": "t", "address": "1 Quay"}).status_code == 204
+    assert admin.patch(f"{API}/devices/m", json={"device": "n"}).status_code == 204
+    assert admin.patch(f"{API}/devices/m", json={}).status_code == 404
+    (changed,) = reader.get(f"{API}/sites").json()
+    assert (changed["site"], changed["address"], changed["uuid"]) == ("t", "1 Quay", site_uuid)
+    (changed,) = reader.get(f"{API}/devices").json()
+    assert (changed["device"], changed["site"], changed["max_gap_seconds"]) == ("n", "t", 1200)
+
+
+def test_pages_and_csv_hold_what_the_views_hold(db, api):
+    for device, zone in (("a,1", "UTC"), ("b", "UTC"), ("c", "Asia/Kolkata")):
+        add_meter(db, device, zone)
+        rows = series(range(1, 1301), step=HOUR / 2, start=START + 20 * DAY, device=device)
+        rows = [row for n, row in enumerate(rows) if n % 200 > 5]
+        ingest(db, rows + [row | {"energy_imported_kwh": n} for row in rows[:3] for n in (-1, -2)])
+        compress(db)
+    reader = api("read")
+    for path, period, size in (
+        ("hourly", "hour", 499),
+        ("daily", "day", 7),
+        ("monthly", "month", 1),
+    ):
+        for per, view in (("device", path), ("site", f"site_{path}"), ("tenant", f"tenant_{path}")):
+            expected = db.column(
+                f"select kwh_imported from metering.{view} order by {period}, {per}"
+            )
+            assert [
+                r["kwh_imported"] for r in all_pages(reader, path, per=per, limit=size)
+            ] == expected
+            assert [float(r["kwh_imported"]) for r in table(reader, path, per=per)] == expected
+    for path, query, count in (
+        ("gaps", {}, 18),
+        ("conflicts", {}, 18),
+        ("measurements", {"device": "b"}, 1258),
+    ):
+        items = all_pages(reader, path, limit=count // 4, **query)
+        assert len({str(item) for item in items}) == len(items) == count
+        assert len(table(reader, path, **query)) == count
+
+    days = all_pages(reader, "daily", site="UTC", since="2024-04-01", until="2024-04-03")
+    assert [(d["day"][-2:], d["device"]) for d in days] == [
+        ("01", "a,1"),
+        ("01", "b"),
+        ("02", "a,1"),
+        ("02", "b"),
+    ]
+    hour = {"device": "b", "since": "2024-04-01T02:00:00+02:00", "until": "2024-04-01T01:00:00Z"}
+    assert [h["hour"] for h in all_pages(reader, "hourly", **hour)] == ["2024-04-01T00:00:00Z"]
+    assert len(all_pages(reader, "measurements", **hour)) == 2
+
+    db.execute("select core.create_tenant('other')")
+    assert all_pages(api("read", "other"), "hourly") == []
+    for path, status in {
+        "daily?since=yesterday": 400,
+        "hourly?until=2024-04-01": 400,
+        "hourly?per=site&device=b": 400,
+        "gaps?after=x": 400,
+        "measurements?device=b&after=x": 400,
+        "monthly?site=nowhere&format=csv": 404,
+        "conflicts?device=nobody": 404,
+    }.items():
+        assert reader.get(f"{API}/{path}").status_code == status, path
+
+
+def test_a_name_is_no_formula_in_a_spreadsheet(db, api):
+    add_meter(db, "=1+1")
+    ingest(db, series([-2], "active_power_kw", device="=1+1"))
+    for path in ("latest", "daily"):
+        (row,) = table(api("read"), path)
+        assert (row["device"], row.get("active_power_kw") or row["min_power_kw"]) == (
+            "'=1+1",
+            "-2.0",
+        )
+    document = api().get("/docs/openapi.json").json()
+    assert "text/csv" in document["paths"][f"{API}/daily"]["get"]["responses"]["200"]["content"]
+
+
+def test_commands(db, cli):
+    ingest(db, series([1, 2]) + series([1], device="typo"))
+    assert "typo" in cli("meters", "waiting").stdout
+    refused = cli("meters", "add", "m", "--site", "s")
+    assert refused.returncode == 1
+    assert "waypost sites add" in refused.stderr
+    for command, said in (
+        ("sites add s --time-zone Asia/Tokyo", "Added."),
+        ("meters add m --site s --max-gap 25h --wraps-at-kwh 1000", "Added."),
+        ("sites set s --rename t --municipality-id 7", "Changed."),
+        ("meters set m --inactive", "Changed."),
+        ("meters discard typo", "Discarded 1 rows."),
+        ("meters compress", "Compressed 2 readings."),
+        ("sites list", "Asia/Tokyo"),
+        ("meters list --json", '"is_silent": false'),
+    ):
+        done = cli(*command.split())
+        assert said in done.stdout, done.stderr
+    query = "select site, max_gap, wraps_at_kwh, is_active from metering.devices"
+    assert db.row(query) == ("t", 25 * HOUR, 1000, False)
+
+
+def test_the_demo_has_history_and_goes_on_from_it(db, service_url):
+    demo._set_up(service_url)
+    for meter in demo._set_up(service_url):
+        meter.time -= demo.LIVE_STEP * 1.5
+        *_, row = meter.advance(demo.LIVE_STEP)
+        query = "select accepted from metering.ingest_message('default', %s, %s)"
+        assert db.value(query, meter.device, meter.message(row, meter.zone)) == 1
+        query = "select energy_imported_kwh from metering.latest where device = %s"
+        assert db.value(query, meter.device) == close(row["energy_imported_kwh"])
+    assert db.value("select count(*) from metering.site_daily") >= 2 * 21
+    assert (
+        db.column(
+            "select device from metering.gaps union all select device from metering.conflicts"
+        )
+        == ["washer"] * 2
+    )
+    assert not db.value("select bool_or(has_reset) from metering.monthly")
