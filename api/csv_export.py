@@ -10,7 +10,7 @@ from typing import Annotated, Any, Literal, TypeVar
 import msgspec
 from litestar import Response
 from litestar.openapi import spec
-from litestar.params import Parameter
+from litestar.params import QueryParameter
 from litestar.response import Stream
 
 from waypost.api.shapes import Page
@@ -19,7 +19,7 @@ T = TypeVar("T", bound=msgspec.Struct)
 
 Format = Annotated[
     Literal["json", "csv"],
-    Parameter(description="CSV holds all that is left of the list, whatever the limit."),
+    QueryParameter(description="CSV holds all that is left of the list, whatever the limit."),
 ]
 # Fetches the page of a size that comes after a key.
 Fetch = Callable[[str | None, int], Awaitable[Page[T]]]

@@ -6,18 +6,21 @@ from typing import Annotated, Literal, TypeVar
 import msgspec
 from litestar import Response, Router, get
 from litestar.handlers import HTTPRouteHandler
-from litestar.params import Parameter
+from litestar.params import FromQuery, QueryParameter
 
+from waypost.api.access import Tenant
 from waypost.api.csv_export import AlsoCsv, Fetch, Format, paged
 from waypost.api.shapes import After, Limit, Moment, Page, page
-from waypost.api.store import Query, Store
+from waypost.api.store import Db, Query, Store
 
 T = TypeVar("T", bound=msgspec.Struct)
 
-Per = Annotated[Literal["device", "site", "tenant"], Parameter(description="What a row sums.")]
+Per = Annotated[Literal["device", "site", "tenant"], QueryParameter(description="What a row sums.")]
 Bound = Annotated[
     str | None,
-    Parameter(description="A time for hours, else a date. `since` is in the range, `until` not."),
+    QueryParameter(
+        description="A time for hours, else a date. `since` is in the range, `until` not."
+    ),
 ]
 
 
@@ -100,11 +103,11 @@ def _totals(name: str, period: str, shape: type[Total]) -> HTTPRouteHandler:
         operation_class=AlsoCsv,
     )
     async def list_totals(
-        store: Store,
-        tenant: str,
+        store: Db,
+        tenant: Tenant,
         per: Per = "device",
-        site: str | None = None,
-        device: str | None = None,
+        site: FromQuery[str | None] = None,
+        device: FromQuery[str | None] = None,
         since: Bound = None,
         until: Bound = None,
         format: Format = "json",
@@ -120,11 +123,11 @@ def _totals(name: str, period: str, shape: type[Total]) -> HTTPRouteHandler:
 
 @get("/measurements", operation_class=AlsoCsv)
 async def list_measurements(
-    store: Store,
-    tenant: str,
-    device: str,
-    since: Moment | None = None,
-    until: Moment | None = None,
+    store: Db,
+    tenant: Tenant,
+    device: FromQuery[str],
+    since: FromQuery[Moment | None] = None,
+    until: FromQuery[Moment | None] = None,
     format: Format = "json",
     after: After = None,
     limit: Limit = 100,
@@ -138,9 +141,9 @@ async def list_measurements(
 
 @get("/gaps", operation_class=AlsoCsv)
 async def list_gaps(
-    store: Store,
-    tenant: str,
-    device: str | None = None,
+    store: Db,
+    tenant: Tenant,
+    device: FromQuery[str | None] = None,
     format: Format = "json",
     after: After = None,
     limit: Limit = 100,
@@ -152,9 +155,9 @@ async def list_gaps(
 
 @get("/conflicts", operation_class=AlsoCsv)
 async def list_conflicts(
-    store: Store,
-    tenant: str,
-    device: str | None = None,
+    store: Db,
+    tenant: Tenant,
+    device: FromQuery[str | None] = None,
     format: Format = "json",
     after: After = None,
     limit: Limit = 100,

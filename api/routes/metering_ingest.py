@@ -6,10 +6,12 @@ from uuid import UUID
 
 import msgspec
 from litestar import Request, Router, patch, post
+from litestar.params import FromPath, JSONBody
 
+from waypost.api.access import Tenant
 from waypost.api.openapi import raw_body
 from waypost.api.shapes import IngestResult
-from waypost.api.store import Store
+from waypost.api.store import Db
 
 MODES = ["site"]
 
@@ -69,7 +71,7 @@ class Added(msgspec.Struct):
     operation_class=raw_body("[{device, time, active_power_kw, energy_imported_kwh, ...}]"),
 )
 async def ingest_measurements(
-    request: Request[Any, Any, Any], store: Store, tenant: str
+    request: Request[Any, Any, Any], store: Db, tenant: Tenant
 ) -> IngestResult:
     """Store rows. The answer comes after the commit, and sending again does no harm."""
     query = "select * from metering.ingest(%s, %b)"
@@ -83,7 +85,7 @@ async def ingest_measurements(
     operation_class=raw_body("A Tasmota, Shelly or AcuLink message as sent, or our own rows."),
 )
 async def ingest_meter_message(
-    request: Request[Any, Any, Any], store: Store, tenant: str, device: str
+    request: Request[Any, Any, Any], store: Db, tenant: Tenant, device: FromPath[str]
 ) -> IngestResult:
     """Store one device's message, as if it had come over MQTT."""
     query = "select * from metering.ingest_message(%s, %s, %b)"
@@ -91,21 +93,23 @@ async def ingest_meter_message(
 
 
 @post("/sites", status_code=200)
-async def add_site(store: Store, tenant: str, data: NewSite) -> Added:
+async def add_site(store: Db, tenant: Tenant, data: JSONBody[NewSite]) -> Added:
     """Add a site, unless it exists."""
     query = "select metering.add_site(%s, %s, %s, %s, %s)"
     return Added(await store.value(query, [tenant, *msgspec.structs.astuple(data)]))
 
 
 @patch("/sites/{site:str}", status_code=204)
-async def update_site(store: Store, tenant: str, site: str, data: SiteChange) -> None:
+async def update_site(
+    store: Db, tenant: Tenant, site: FromPath[str], data: JSONBody[SiteChange]
+) -> None:
     """Change a site. A new time zone totals its history again."""
     query = "select metering.update_site(%s, %s, %s, %s, %s, %s, %s)"
     await store.rows(query, [tenant, site, *msgspec.structs.astuple(data)])
 
 
 @post("/devices", status_code=200)
-async def add_meter(store: Store, tenant: str, data: NewMeter) -> Added:
+async def add_meter(store: Db, tenant: Tenant, data: JSONBody[NewMeter]) -> Added:
     """Add a meter, unless it exists, and take in the rows that waited for it."""
     query = """select metering.add_device(
         %(tenant)s, %(site)s, %(device)s, %(name)s, %(description)s, %(wraps_at_kwh)s, %(max_gap)s
@@ -114,7 +118,9 @@ async def add_meter(store: Store, tenant: str, data: NewMeter) -> Added:
 
 
 @patch("/devices/{device:str}", status_code=204)
-async def update_meter(store: Store, tenant: str, device: str, data: MeterChange) -> None:
+async def update_meter(
+    store: Db, tenant: Tenant, device: FromPath[str], data: JSONBody[MeterChange]
+) -> None:
     """Change a meter."""
     query = """select metering.update_device(
         %(tenant)s, %(old)s, %(site)s, %(name)s, %(description)s, %(is_active)s,

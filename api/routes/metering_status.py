@@ -8,8 +8,9 @@ from litestar import Response, Router, get
 from litestar.handlers import HTTPRouteHandler
 from psycopg.sql import SQL, Identifier
 
+from waypost.api.access import Tenant
 from waypost.api.csv_export import AlsoCsv, Format, whole
-from waypost.api.store import Store
+from waypost.api.store import Db
 
 
 class Site(msgspec.Struct):
@@ -95,7 +96,7 @@ def _view(path: str, view: str, shape: type[msgspec.Struct]) -> HTTPRouteHandler
 
     @get(path, summary=f"List{shape.__name__}s", description=shape.__doc__, operation_class=AlsoCsv)
     async def list_rows(
-        store: Store, tenant: str, format: Format = "json"
+        store: Db, tenant: Tenant, format: Format = "json"
     ) -> Response[list[shape]]:  # type: ignore[valid-type]
         return whole(view, shape, await store.rows(query, [tenant]), format)
 

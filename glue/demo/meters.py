@@ -5,7 +5,7 @@ import json
 import math
 import random
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta
 from typing import Any
 from zoneinfo import ZoneInfo
@@ -59,7 +59,7 @@ class Meter:
     # Kilowatts at an hour of the site's day.
     load: Callable[[float], float]
     message: Callable[[Row, ZoneInfo], Row]
-    time: datetime = datetime.min.replace(tzinfo=UTC)
+    time: datetime = field(default_factory=lambda: datetime.now(UTC))
     imported: float = 12_000
     exported: float = 0
 

@@ -19,7 +19,7 @@ from tests.metering.support import (
 )
 from tests.support.system import eventually
 
-HOT_BYTES = "select sum(pg_relation_size(relation)) from metering._partitions"
+HOT_BYTES = "select sum(pg_total_relation_size(relation)) from metering._partitions"
 PARTITIONS = "select count(*) from metering._partitions where day is not null"
 
 
@@ -84,12 +84,13 @@ def test_readings_come_back_exactly(db):
         | {"source": rng.choice([None, "", "a", "ü"]), "interval_seconds": rng.choice([None, 900])}
         for _ in range(400)
     ]
+    empty = db.value(HOT_BYTES)
     assert ingest(db, rows) == (400, 0, 0)
     query = "select m::text from metering.measurements m order by time"
     before = db.column(query)
     assert ",-0," in "".join(before)
     assert compress(db) == 400
-    assert db.value(HOT_BYTES) == 0
+    assert db.value(HOT_BYTES) == empty
     assert db.column(query) == before
     assert ingest(db, rows) == (0, 400, 0)
     assert db.rows("select from metering.conflicts") == []
@@ -99,12 +100,13 @@ def test_the_worker_compresses_what_is_a_week_old_and_frees_its_space(db):
     add_meter(db)
     today = db.value("select date_trunc('day', now())")
     rows = series([1 + n / 8 for n in range(40 * 720)], step=2 * MINUTE, start=today - 40 * DAY)
+    empty = db.value(HOT_BYTES)
     ingest(db, rows)
-    before, size = derived(db), db.value(HOT_BYTES)
+    before, size = derived(db), db.value(HOT_BYTES) - empty
     work(db)
     assert db.value("select max(day) from metering.block") == (today - 8 * DAY).date()
     assert db.value("select sum(readings) from metering.block") == 33 * 720
-    assert db.value(HOT_BYTES) < size / 4
+    assert db.value(HOT_BYTES) - empty < size / 2
     assert derived(db) == before
     assert work(db) == 0
 

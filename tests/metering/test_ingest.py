@@ -218,28 +218,19 @@ def test_ingest_by_uuid_tells_each_refused_rows_place(db):
     meter = str(add_meter(db))
     rows = [GOOD, GOOD | {"device": meter.upper()}, 7, GOOD | {"device": meter}]
     query = "select * from metering._ingest_rows(1, %s, by_uuid => true)"
-    accepted, duplicates, places, reasons = db.row(query, json.dumps(rows))
-    assert (accepted, duplicates, places) == (1, 1, [1, 3])
+    accepted, duplicates, places, reasons, *span = db.row(query, json.dumps(rows))
+    assert (accepted, duplicates, places, span) == (1, 1, [1, 3], [START, START])
     assert [reason.split(":")[0] for reason in reasons] == ["unknown_device", "bad_row"]
 
 
-def test_changes_are_announced_to_subscribers(db):
+def test_new_and_merged_readings_are_announced(db):
     db.execute("""
-        create table heard (id serial, item jsonb);
-        create function hear(tenant_id integer, items jsonb) returns void language sql
-            as 'insert into public.heard (item) select jsonb_array_elements(items)';
+        call core._create_queue('heard');
+        select pgmq.create('heard');
+        call core._register_processor('heard', 'unused', 'item', 'metering.readings', 'heard');
     """)
-    for topic in ("sites", "meters", "measurements"):
-        db.execute("call core._create_queue(%s)", topic)
-        db.execute("select pgmq.create(%s)", topic)
-        query = "call core._register_processor(%s, 'public.hear', 'item', %s, %s)"
-        db.execute(query, topic, f"metering.{topic}", topic)
-    meter = str(add_meter(db))
     add_meter(db)
-    for row in (GOOD, GOOD, GOOD | {"voltage_v": 0.1 + 0.2}):
+    for row in (GOOD, GOOD, GOOD | {"active_power_kw": 2}, GOOD | {"voltage_v": 230}):
         ingest(db, [row])
-    db.drain()
-    first, merged, device, site = db.column("select item from heard order by id")
-    assert first == GOOD | {"device": meter, "time": START.isoformat()}
-    assert merged == first | {"voltage_v": 0.1 + 0.2}
-    assert (device["uuid"], device["site_uuid"], site["name"]) == (meter, site["uuid"], "UTC")
+    item = {"meter_id": 1, "times": [START.isoformat()]}
+    assert db.column("select message from pgmq.q_heard") == [[item], [item]]

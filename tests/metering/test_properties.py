@@ -3,6 +3,7 @@
 import random
 from bisect import bisect_right
 from datetime import UTC, datetime, timedelta
+from itertools import pairwise
 from zoneinfo import ZoneInfo
 
 import pytest
@@ -116,7 +117,7 @@ def test_any_order_gives_the_same_answer(db, seed):
     imported, exported = unruly_register(rng), unruly_register(rng)
     moments = list(times(rng, start, 260))
     rows = []
-    for moment, following in zip(moments, moments[1:], strict=False):
+    for moment, following in pairwise(moments):
         row = {
             "voltage_v": 230.1,
             "active_power_kw": rng.choice([None, round(rng.uniform(-5, 20), 3)]),

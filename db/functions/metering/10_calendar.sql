@@ -44,7 +44,8 @@ create or replace function metering._days(time_zone text, since timestamptz, unt
 returns table (day date, starts timestamptz, ends timestamptz) language sql stable as $$
     select d.day, d.starts, d.ends
     from (
-        select n.day, metering._day_start(n.day, time_zone), metering._day_start(n.day + 1, time_zone)
+        select
+            n.day, metering._day_start(n.day, time_zone), metering._day_start(n.day + 1, time_zone)
         from (
             select date '2000-01-01' + generate_series(
                 (since at time zone time_zone)::date - date '2000-01-01',

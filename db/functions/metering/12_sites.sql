@@ -15,11 +15,6 @@ returns text language sql immutable as $$
     select case when taken then left(name, 160) || '~' || uuid::text else name end
 $$;
 
-create or replace function metering._site_item(site metering.site)
-returns jsonb language sql stable as $$
-    select to_jsonb(site) - 'tenant_id' - 'site_id'
-$$;
-
 create or replace function metering._find_site(tenant_id integer, name text)
 returns metering.site language plpgsql stable as $$
 #variable_conflict use_variable
@@ -35,8 +30,8 @@ begin
 end
 $$;
 
--- Every change to a site passes here, with the tenant's lock "metering.catalog" held. The topic
--- metering.sites gets the site as it now is.
+-- Every change to a site passes here, with the tenant's lock "metering.catalog" held.
+-- updated_at moves only when something has changed.
 create or replace function metering._save_site(site metering.site)
 returns metering.site language plpgsql as $$
 declare
@@ -45,7 +40,8 @@ begin
     select s.* into previous
     from metering.site s where s.tenant_id = site.tenant_id and s.uuid = site.uuid;
     site.site_id := coalesce(previous.site_id, (
-        select coalesce(max(s.site_id), 0) + 1 from metering.site s where s.tenant_id = site.tenant_id
+        select coalesce(max(s.site_id), 0) + 1 from metering.site s
+        where s.tenant_id = site.tenant_id
     ));
     site.name := core._checked_name('site''s name', site.name);
     site.time_zone := metering._checked_time_zone(site.time_zone);
@@ -68,9 +64,6 @@ begin
             where m.tenant_id = site.tenant_id and m.site_id = site.site_id
         ));
     end if;
-    perform core._publish(
-        'metering.sites', site.tenant_id, jsonb_build_array(metering._site_item(site))
-    );
     return site;
 exception when unique_violation then
     raise exception 'another site has the name "%"', site.name
@@ -92,7 +85,8 @@ begin
     site.tenant_id := tenant_id;
     site.uuid := uuid;
     site.name := metering._distinct_name(name, uuid, exists (
-        select from metering.site s where s.tenant_id = tenant_id and s.name = name and s.uuid <> uuid
+        select from metering.site s
+        where s.tenant_id = tenant_id and s.name = name and s.uuid <> uuid
     ));
     site.time_zone := coalesce(time_zone, site.time_zone, 'UTC');
     site.address := address;
@@ -115,7 +109,8 @@ begin
     select s.* into site from metering.site s where s.tenant_id = id and s.name = name;
     if site.time_zone <> metering._checked_time_zone(time_zone) then
         raise exception 'the site "%" exists, in the time zone %', name, site.time_zone
-        using errcode = 'WP409', hint = 'Change it with "waypost sites set" or metering.update_site.';
+        using errcode = 'WP409',
+            hint = 'Change it with "waypost sites set" or metering.update_site.';
     end if;
     site.uuid := coalesce(site.uuid, gen_random_uuid());
     perform metering._upsert_site(

@@ -1,12 +1,3 @@
-create or replace function metering._meter_item(meter metering.meter)
-returns jsonb language sql stable as $$
-    select to_jsonb(meter) - 'tenant_id' - 'meter_id' - 'site_id' - 'max_gap' || jsonb_build_object(
-        'site_uuid', s.uuid, 'max_gap_seconds', date_part('epoch', meter.max_gap)
-    )
-    from metering.site s
-    where s.tenant_id = meter.tenant_id and s.site_id = meter.site_id
-$$;
-
 create or replace function metering._find_meter(tenant_id integer, device text)
 returns metering.meter language plpgsql stable as $$
 #variable_conflict use_variable
@@ -55,8 +46,8 @@ returns metering._meter_rules language sql stable as $$
     select r.* from metering._meter_rules r where r.tenant_id = $1 and r.meter_id = $2
 $$;
 
--- Every change to a meter passes here, with the tenant's lock "metering.catalog" held. The topic
--- metering.meters gets the meter as it now is, before any of its readings.
+-- Every change to a meter passes here, with the tenant's lock "metering.catalog" held.
+-- updated_at moves only when something has changed.
 create or replace function metering._save_meter(meter metering.meter)
 returns metering.meter language plpgsql as $$
 declare
@@ -89,9 +80,6 @@ begin
     elsif rules is distinct from metering._rules(meter.tenant_id, meter.meter_id) then
         perform metering._replay(meter.tenant_id, array[meter.meter_id]);
     end if;
-    perform core._publish(
-        'metering.meters', meter.tenant_id, jsonb_build_array(metering._meter_item(meter))
-    );
     return meter;
 exception when unique_violation then
     raise exception 'another meter is the device "%"', meter.device
@@ -145,7 +133,8 @@ begin
         perform metering._upsert_meter(id, gen_random_uuid(), place.uuid, device);
     elsif meter.site_id <> place.site_id then
         raise exception 'the meter "%" exists, at another site', device
-        using errcode = 'WP409', hint = 'Move it with "waypost meters set" or metering.update_device.';
+        using errcode = 'WP409',
+            hint = 'Move it with "waypost meters set" or metering.update_device.';
     end if;
     perform metering.update_device(
         tenant, device, name => name, description => description,
@@ -254,7 +243,8 @@ begin
     perform metering._lock_meters(
         tenant_id, array(select m.meter_id from metering.meter m where m.tenant_id = tenant_id)
     );
-    select coalesce(sum(d.samples), 0) into readings from metering.day d where d.tenant_id = tenant_id;
+    select coalesce(sum(d.samples), 0) into readings from metering.day d
+    where d.tenant_id = tenant_id;
     delete from metering.reading t where t.tenant_id = tenant_id;
     delete from metering.run t where t.tenant_id = tenant_id;
     delete from metering.block t where t.tenant_id = tenant_id;

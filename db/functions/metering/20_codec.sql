@@ -25,7 +25,9 @@ begin
         ) d (divisor)
         group by d.divisor
         order by ln(d.divisor) / ln(2::double precision)
-            + 64 * avg((metering._whole(known.vals[i], d.divisor) is null)::integer)::double precision
+            + 64 * avg(
+                (metering._whole(known.vals[i], d.divisor) is null)::integer
+            )::double precision
         limit 1
     );
 end
@@ -47,12 +49,16 @@ begin
     p.divisor := metering._choose_divisor(vals);
     wholes := array(select metering._whole(v, p.divisor) from unnest(vals) v);
     if array_position(wholes, null) is not null then
-        p.odd := array(select u.v from unnest(vals, wholes) u (v, w) where u.w is null and u.v is not null);
+        p.odd := array(
+            select u.v from unnest(vals, wholes) u (v, w) where u.w is null and u.v is not null
+        );
     end if;
     reserved := coalesce(cardinality(p.odd) + 1, 0);
 
     -- A register climbs, so the line from its first value to its last fits it better than a level.
-    p.slope := coalesce(round((wholes[cardinality(wholes)] - wholes[1]) / cardinality(wholes)::numeric), 0);
+    p.slope := coalesce(
+        round((wholes[cardinality(wholes)] - wholes[1]) / cardinality(wholes)::numeric), 0
+    );
     select min(u.w), max(u.w) - min(u.w), min(u.w - p.slope * (u.n - 1)),
         max(u.w - p.slope * (u.n - 1)) - min(u.w - p.slope * (u.n - 1))
     into lowest, flat_range, p.base, sloped_range
@@ -66,13 +72,15 @@ begin
         (coalesce(least(flat_range, sloped_range), 0) + reserved)::bit(64)::text, '0'
     ));
 
-    select string_agg(substring(c.code::bit(64) from 65 - p.width)::text, '')::bit varying into p.bits
+    select string_agg(substring(c.code::bit(64) from 65 - p.width)::text, '')::bit varying
+    into p.bits
     from (
         select case
             when u.v is null then 0
             else coalesce(
                 u.w - p.slope * (u.n - 1) - p.base,
-                count(*) filter (where u.w is null and u.v is not null) over (rows unbounded preceding)
+                count(*) filter (where u.w is null and u.v is not null)
+                    over (rows unbounded preceding)
             )
         end as code
         from unnest(vals, wholes) with ordinality u (v, w, n)
@@ -87,8 +95,9 @@ returns double precision language sql immutable parallel safe as $$
     select case
         when p.odd is not null
             and substring(p.bits, i * p.width + 1, p.width)::bigint <= cardinality(p.odd)
-            then p.odd[substring(p.bits, i * p.width + 1, p.width)::integer]
-        else (p.base + p.slope * i + substring(p.bits, i * p.width + 1, p.width)::bigint) / p.divisor
+            then p.odd[substring(p.bits, i * p.width + 1, p.width)::bigint]
+        else (p.base + p.slope * i + substring(p.bits, i * p.width + 1, p.width)::bigint)
+            / p.divisor
     end
 $$;
 
@@ -111,7 +120,8 @@ declare
     seconds metering.packed;
 begin
     if exists (
-        select from unnest(s.times) with ordinality u (t, n) where u.t - s.times[1] <> step * (u.n - 1)
+        select from unnest(s.times) with ordinality u (t, n)
+        where u.t - s.times[1] <> step * (u.n - 1)
     ) then
         step := null;
         seconds := metering._pack(array(

@@ -24,19 +24,25 @@ begin
         with starts as (
             select distinct p
             from generate_series(2, cardinality(vals)) d
-            cross join generate_series(case when dips_only then d - 1 else d - longest - 1 end, d - 1) p
+            cross join generate_series(
+                case when dips_only then d - 1 else d - longest - 1 end, d - 1
+            ) p
             where vals[d] < vals[d - 1] and p >= 1
         ), ignored as (
             select generate_series(s.p + 1, q - 1) as i
             from starts s
             cross join generate_series(s.p + 2, s.p + longest + 1) q
             where case when vals[q] >= vals[s.p] then (
-                select bool_and(i = q or vals[i] < vals[s.p] or (not dips_only and vals[i] > vals[q]))
+                select bool_and(
+                    i = q or vals[i] < vals[s.p] or (not dips_only and vals[i] > vals[q])
+                )
                     and 2 * max(vals[i] - vals[i - 1]) > max(vals[i - 1] - vals[i])
                 from generate_series(s.p + 1, q) i
             ) end
         )
-        select (array_agg(times[k.i] order by k.i), array_agg(vals[k.i] order by k.i))::metering.curve
+        select (
+            array_agg(times[k.i] order by k.i), array_agg(vals[k.i] order by k.i)
+        )::metering.curve
         from (select generate_subscripts(vals, 1) except select g.i from ignored g) k (i)
     );
 end
@@ -72,12 +78,15 @@ declare
     found_times timestamptz[];
     found_vals double precision[];
 begin
-    select array_agg(n.time) filter (where n.counts), array_agg(n.kwh) filter (where n.counts), min(n.time)
+    select
+        array_agg(n.time) filter (where n.counts), array_agg(n.kwh) filter (where n.counts),
+        min(n.time)
     into found_times, found_vals, first_at
     from (
         select k.time, k.kwh, k.kwh <> 0 or lead(k.kwh) over (order by k.time) <> 0 as counts
         from (
-            select r.time, case when exported then r.energy_exported_kwh else r.energy_imported_kwh end
+            select
+                r.time, case when exported then r.energy_exported_kwh else r.energy_imported_kwh end
             from metering._read(st.tenant_id, st.meter_id, since, until) r
             offset 0
         ) k (time, kwh)
@@ -182,7 +191,9 @@ begin
     first_at := loaded.first_at;
     has_drop := metering._has_drop(raw.vals);
     if bounds.upper_at is null then
-        unsettled := metering._has_drop(raw.vals[cardinality(raw.vals) - metering._glitch_reach():]);
+        unsettled := metering._has_drop(
+            raw.vals[cardinality(raw.vals) - metering._glitch_reach():]
+        );
     end if;
 end
 $$;

@@ -13,6 +13,12 @@ returns double precision language sql immutable as $$
     select date_part('epoch', until - since)
 $$;
 
+-- Null for a value past 1e15, like _curve.
+create or replace function metering._billionths(value double precision)
+returns double precision language sql immutable as $$
+    select case when abs(value) < 1e15 then round(value * 1e9) end
+$$;
+
 -- How much of the step after point i has been climbed at a moment within it.
 create or replace function metering._climbed(c metering.climb, i integer, moment timestamptz)
 returns double precision language sql immutable as $$
@@ -29,7 +35,8 @@ language sql stable as $$
     select
         case
             when starts <= metering._last(c.times) and ends > c.times[1] then
-                round(c.levels[greatest(k.j, 1)] * c.scale) - round(c.levels[greatest(k.i, 1)] * c.scale)
+                round(c.levels[greatest(k.j, 1)] * c.scale)
+                - round(c.levels[greatest(k.i, 1)] * c.scale)
                 + (metering._climbed(c, k.j, ends) - metering._climbed(c, k.i, starts))
             when k.raw_j > k.raw_i then 0
         end,
@@ -37,7 +44,8 @@ language sql stable as $$
             then cardinality(array_remove(raw.vals[k.raw_i + 1:k.raw_j], 0::double precision))
         end,
         c.times[k.i + 1] - c.times[k.i] > metering._interpolation_limit() or (
-            c.times[k.j] < ends and c.times[k.j + 1] - c.times[k.j] > metering._interpolation_limit()
+            c.times[k.j] < ends
+                and c.times[k.j + 1] - c.times[k.j] > metering._interpolation_limit()
         ),
         metering._count_before(ends, c.resets) > metering._count_before(starts, c.resets)
     from (
@@ -59,11 +67,15 @@ language sql stable as $$
         bool_or(p.seconds > date_part('epoch', metering._interpolation_limit()))
     from (
         select
-            case when abs(s.interval_in[i]) < 1e15 then round(s.interval_in[i] * 1e9) end as energy_in,
-            case when abs(s.interval_out[i]) < 1e15 then round(s.interval_out[i] * 1e9) end as energy_out,
+            metering._billionths(s.interval_in[i]) as energy_in,
+            metering._billionths(s.interval_out[i]) as energy_out,
             s.interval_seconds[i] as seconds,
-            greatest(metering._seconds(s.times[i], starts) / coalesce(s.interval_seconds[i], 1e-7), 0) as lower,
-            least(metering._seconds(s.times[i], ends) / coalesce(s.interval_seconds[i], 1e-7), 1) as upper
+            greatest(
+                metering._seconds(s.times[i], starts) / coalesce(s.interval_seconds[i], 1e-7), 0
+            ) as lower,
+            least(
+                metering._seconds(s.times[i], ends) / coalesce(s.interval_seconds[i], 1e-7), 1
+            ) as upper
         from generate_series(
             metering._count_before(starts - s.longest_interval, s.times) + 1,
             metering._count_before(ends, s.times)
@@ -94,11 +106,11 @@ create or replace function metering._power_energy_in_hour(
     power metering.curve, max_gap interval, needed boolean, starts timestamptz, ends timestamptz
 ) returns table (energy_in double precision, energy_out double precision) language sql stable as $$
     select
-        sum(round((round(greatest(p.a, 0) * 1e9) + round(greatest(p.b, 0) * 1e9)) * p.seconds / 7200)),
-        sum(round((round(greatest(-p.a, 0) * 1e9) + round(greatest(-p.b, 0) * 1e9)) * p.seconds / 7200))
+        sum(round((greatest(p.a, 0) + greatest(p.b, 0)) / 2 * p.seconds / 3600)),
+        sum(round((greatest(-p.a, 0) + greatest(-p.b, 0)) / 2 * p.seconds / 3600))
     from (
         select
-            power.vals[i], power.vals[i + 1],
+            round(power.vals[i] * 1e9), round(power.vals[i + 1] * 1e9),
             metering._seconds(greatest(power.times[i], starts), least(power.times[i + 1], ends))
         from generate_series(
             width_bucket(starts, power.times), metering._count_before(ends, power.times)
@@ -118,7 +130,8 @@ returns void language plpgsql as $$
 begin
     insert into metering.hour as t
     select
-        _add_hours.tenant_id, s.meter_id, h.starts, n.samples, p.samples, p.total, p.lowest, p.highest,
+        _add_hours.tenant_id, s.meter_id, h.starts, n.samples,
+        p.samples, p.total, p.lowest, p.highest,
         r_in.energy, r_out.energy, v.energy_in, v.energy_out, e.energy_in, e.energy_out,
         r_in.readings, r_out.readings,
         (r_in.interpolated or r_out.interpolated or v.interpolated) is true,

@@ -43,7 +43,8 @@ begin
         from (select unnest(array_prepend(null, ends)), unnest(s.times)) u (since, until)
         where (u.until - u.since <= max_gap) is not true
     )
-    select (select range_agg(o.span) from open_before o) * (select range_agg(o.span) from left_open o)
+    select (select range_agg(o.span) from open_before o)
+        * (select range_agg(o.span) from left_open o)
     into remaining;
 
     insert into metering.gap (tenant_id, meter_id, started_at, ended_at)

@@ -91,7 +91,9 @@ declare
     reach integer := case when judged.has_drop then metering._glitch_reach() else 1 end;
 begin
     unsettled := judged.unsettled;
-    since := least(since, coalesce(times[metering._count_before(since, times) - reach + 1], judged.first_at));
+    since := least(
+        since, coalesce(times[metering._count_before(since, times) - reach + 1], judged.first_at)
+    );
     until := greatest(until, times[least(width_bucket(until, times) + reach, cardinality(times))]);
 end
 $$;
@@ -104,18 +106,24 @@ declare
     s metering.stretch;
 begin
     select h.starts into since from metering._hours(rules.time_zone, since, since) h;
-    select h.ends - interval '1 microsecond' into until from metering._hours(rules.time_zone, until, until) h;
+    select h.ends - interval '1 microsecond' into until
+    from metering._hours(rules.time_zone, until, until) h;
     s := metering._stretch(rules, st.longest_interval, metering._read_series(
         st.tenant_id, st.meter_id, since - greatest(rules.max_gap, st.longest_interval),
         least(until + rules.max_gap, st.last_at) + interval '1 microsecond'
     ));
     s.since := since;
     s.until := until;
-    s.climb_in := metering._climb((metering._judge_register(st, false, since, until)).good, rules.wraps_at_kwh);
-    s.climb_out := metering._climb((metering._judge_register(st, true, since, until)).good, rules.wraps_at_kwh);
+    s.climb_in := metering._climb(
+        (metering._judge_register(st, false, since, until)).good, rules.wraps_at_kwh
+    );
+    s.climb_out := metering._climb(
+        (metering._judge_register(st, true, since, until)).good, rules.wraps_at_kwh
+    );
 
     delete from metering.hour h
-    where h.tenant_id = st.tenant_id and h.meter_id = st.meter_id and h.hour between since and until;
+    where h.tenant_id = st.tenant_id and h.meter_id = st.meter_id
+        and h.hour between since and until;
     delete from metering.day d
     where d.tenant_id = st.tenant_id and d.meter_id = st.meter_id and d.day = any(array(
         select c.day from metering._days(rules.time_zone, since, until) c
@@ -141,7 +149,9 @@ declare
 begin
     for island in
         select tstzrange(lower(i), upper(i) - interval '24 hours', '[]')
-        from unnest((select range_agg(tstzrange(t, t + interval '24 hours', '[]')) from unnest(s.times) t)) i
+        from unnest(
+            (select range_agg(tstzrange(t, t + interval '24 hours', '[]')) from unnest(s.times) t)
+        ) i
     loop
         stale := stale + multirange(tstzrange(
             lower(island) - padding, upper(island) + greatest(padding, st.longest_interval), '[]'
@@ -149,8 +159,10 @@ begin
         foreach exported in array array[false, true] loop
             register := case when exported then st.exported else st.imported end;
             raw := case when exported then s.raw_out else s.raw_in end;
-            continue when (lower(island) <= register.last_at and width_bucket(upper(island), raw.times)
-                > metering._count_before(lower(island), raw.times)) is not true;
+            -- Zeros after the last other reading change nothing yet.
+            continue when (lower(island) <= register.last_at) is not true or raw.times is null
+                or width_bucket(upper(island), raw.times)
+                    = metering._count_before(lower(island), raw.times);
             reach := metering._register_reach(st, exported, lower(island), upper(island));
             stale := stale + multirange(tstzrange(reach.since, reach.until, '[]'));
             register.unsettled := coalesce(reach.unsettled, register.unsettled);
@@ -182,7 +194,9 @@ begin
         join metering.meter_state m on m.tenant_id = tenant_id and m.meter_id = s.meter_id
     loop
         st := work.state;
-        stretch := metering._stretch(work.rules, metering._longest_interval(st, work.series), work.series);
+        stretch := metering._stretch(
+            work.rules, metering._longest_interval(st, work.series), work.series
+        );
         if metering._may_change_gaps(st.last_at, stretch.times, stretch.max_gap) then
             perform metering._note_gaps(st, work.series, stretch.max_gap);
         end if;
@@ -193,7 +207,9 @@ begin
             continued := array_append(continued, metering._continued(st, stretch));
             st := metering._advance(st, work.series, stretch);
         else
-            st := metering._retotal_around(work.rules, metering._advance(st, work.series, stretch), stretch);
+            st := metering._retotal_around(
+                work.rules, metering._advance(st, work.series, stretch), stretch
+            );
         end if;
         states := array_append(states, st);
     end loop;

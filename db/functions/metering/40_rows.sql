@@ -69,6 +69,11 @@ create or replace function metering._group_rows(
 declare
     earliest timestamptz := core._setting(tenant_id, 'core.earliest_time')::timestamptz;
     latest timestamptz := received_at + core._setting(tenant_id, 'core.clock_tolerance')::interval;
+    -- Collecting a field that no row has is a tenth of the work. An escape could hide its name.
+    body text collate "C" := rows::text;
+    escaped boolean := strpos(body, '\u00') > 0;
+    has_intervals boolean := escaped or strpos(body, '"interval_') > 0;
+    has_source boolean := escaped or strpos(body, '"source"') > 0;
 begin
     return array(
         select (
@@ -77,8 +82,10 @@ begin
                 array_agg(r.reactive_power_kvar), array_agg(r.apparent_power_kva),
                 array_agg(r.power_factor), array_agg(r.voltage_v), array_agg(r.frequency_hz),
                 array_agg(r.energy_imported_kwh), array_agg(r.energy_exported_kwh),
-                array_agg(r.interval_imported_kwh), array_agg(r.interval_exported_kwh),
-                array_agg(r.interval_seconds), array_agg(r.source)
+                array_agg(r.interval_imported_kwh) filter (where has_intervals),
+                array_agg(r.interval_exported_kwh) filter (where has_intervals),
+                array_agg(r.interval_seconds) filter (where has_intervals),
+                array_agg(r.source) filter (where has_source)
             )::metering.series
         )::metering.parsed
         from (
@@ -102,14 +109,16 @@ begin
                     j.*, j.ordinality::integer as place,
                     case
                         -- The usual spellings, told apart far faster than by a regular expression.
-                        when j.time like '2___-__-__T__:__:__%Z' or j.time like '2___-__-_____:__:__%+__:__'
+                        when j.time like '2___-__-__T__:__:__%Z'
+                            or j.time like '2___-__-_____:__:__%+__:__'
                             or j.time like '2___-__-_____:__:__%-__:__' then j.time::timestamptz
                         when by_uuid then core._parse_time(j.time)
                         else metering._parse_row_time(tenant_id, j.device_text, j.time, received_at)
                     end as moment,
                     greatest(
-                        abs(j.active_power_kw), abs(j.reactive_power_kvar), abs(j.apparent_power_kva),
-                        abs(j.power_factor), abs(j.voltage_v), abs(j.frequency_hz),
+                        abs(j.active_power_kw), abs(j.reactive_power_kvar),
+                        abs(j.apparent_power_kva), abs(j.power_factor),
+                        abs(j.voltage_v), abs(j.frequency_hz),
                         abs(j.energy_imported_kwh), abs(j.energy_exported_kwh),
                         abs(j.interval_imported_kwh), abs(j.interval_exported_kwh)
                     ) as largest
@@ -141,7 +150,8 @@ begin
         return 'bad_row: the row is not a JSON object. Send {"device", "time", ...}.';
     end if;
     fields := item::jsonb;
-    if fields ->> 'time' like '2___-__-_____:__:__%' and not metering._is_local_time(fields ->> 'time')
+    if fields ->> 'time' like '2___-__-_____:__:__%'
+        and not metering._is_local_time(fields ->> 'time')
         and core._parse_time(fields ->> 'time') is null
     then
         return core._time_problem(null, null, null);
@@ -150,10 +160,11 @@ begin
         perform (fields ->> field)::double precision where fields ? field;
     end loop;
     return null;
-exception when data_exception then
+exception when data_exception or statement_too_complex then
     return case
         when field is null
-            then 'bad_row: the row holds a NUL, broken Unicode or a vast number. Mend the sender.'
+            then 'bad_row: the row holds a NUL, broken Unicode, a vast number or deep nesting. '
+                'Mend the sender.'
         else format('bad_value: %s is not a number in range. Send a number, or null.', field)
     end;
 end
@@ -168,8 +179,13 @@ begin
 exception when data_exception then
     perform metering._check_size(0, json_array_length(rows));
     return metering._group_rows(tenant_id, (
-        select json_agg(case when e.fault is null then e.item else json_build_object('(fault)', e.fault) end)
-        from (select item, metering._row_fault(item) as fault from json_array_elements(rows) item offset 0) e
+        select json_agg(
+            case when e.fault is null then e.item else json_build_object('(fault)', e.fault) end
+        )
+        from (
+            select item, metering._row_fault(item) as fault
+            from json_array_elements(rows) item offset 0
+        ) e
     ), received_at, by_uuid);
 end
 $$;

@@ -46,14 +46,19 @@ begin
     ), cells as materialized (
         select
             v.meter_id, v.time, v.place, v.source, c.field, c.value,
-            first_value(c.value) over by_field as kept_value, row_number() over by_field = 1 as stands
+            first_value(c.value) over by_field as kept_value,
+            row_number() over by_field = 1 as stands
         from rivals v
         cross join unnest(v.vals) with ordinality c (value, field)
         where v.contested and c.value is not null
         window by_field as (partition by v.meter_id, v.time, c.field order by v.place)
     ), conflicts as (
-        insert into metering.conflict (tenant_id, meter_id, time, field, other_value, kept_value, source)
-        select tenant_id, c.meter_id, c.time, (metering._fields())[c.field], c.value, c.kept_value, c.source
+        insert into metering.conflict (
+            tenant_id, meter_id, time, field, other_value, kept_value, source
+        )
+        select
+            tenant_id, c.meter_id, c.time, (metering._fields())[c.field], c.value, c.kept_value,
+            c.source
         from cells c
         where c.value <> c.kept_value
         on conflict do nothing

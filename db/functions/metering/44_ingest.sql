@@ -1,22 +1,5 @@
--- The topic metering.measurements gets each new or merged reading whole, in the shape of an
--- ingest row whose device is the meter's UUID.
-create or replace function metering._announce(tenant_id integer, batch metering.series[])
-returns void language plpgsql set extra_float_digits = 1 set timezone = 'UTC' as $$
-#variable_conflict use_variable
-begin
-    perform core._publish('metering.measurements', tenant_id, jsonb_agg(metering._reading_item(m.uuid, r)))
-    from metering._rows(tenant_id, batch) r
-    join metering.meter m on m.tenant_id = tenant_id and m.meter_id = r.meter_id;
-end
-$$;
-
-create or replace function metering._reading_item(meter_uuid uuid, r metering.reading)
-returns jsonb language sql stable as $$
-    select jsonb_strip_nulls(to_jsonb(r) - '{tenant_id,meter_id}'::text[])
-        || jsonb_build_object('device', meter_uuid)
-$$;
-
 -- Stores series of known meters, one for each, and returns how many rows brought something new.
+-- The topic metering.readings gets {meter_id, times} of the readings that are new or merged.
 create or replace function metering._store(tenant_id integer, batch metering.series[])
 returns integer language plpgsql as $$
 #variable_conflict use_variable
@@ -29,12 +12,15 @@ begin
     perform metering._lock_meters(tenant_id, array(select s.meter_id from unnest(batch) s));
     -- Rows that rise in time from a meter's last reading can repeat nothing.
     select
-        array_agg(c.series) filter (where c.is_new), array_agg(c.series) filter (where not c.is_new),
+        array_agg(c.series) filter (where c.is_new),
+        array_agg(c.series) filter (where not c.is_new),
         coalesce(sum(cardinality((c.series).times)) filter (where c.is_new), 0)
     into fresh, others, accepted
     from (
         select s as series, s.times[1] > coalesce(st.last_at, '-infinity')
-            and not exists (select from metering._steps(s.times) t where t.item <= t.previous) as is_new
+            and not exists (
+                select from metering._steps(s.times) t where t.item <= t.previous
+            ) as is_new
         from unnest(batch) s
         join metering.meter_state st on st.tenant_id = tenant_id and st.meter_id = s.meter_id
         offset 0
@@ -48,8 +34,11 @@ begin
     if accepted > 0 then
         perform metering._insert(tenant_id, fresh);
         perform metering._total(tenant_id, fresh);
-        if core._has_subscribers('metering.measurements') then
-            perform metering._announce(tenant_id, fresh);
+        if core._has_subscribers('metering.readings') then
+            perform core._publish('metering.readings', tenant_id, jsonb_agg(
+                jsonb_build_object('meter_id', s.meter_id, 'times', s.times)
+            ))
+            from unnest(fresh) s;
         end if;
     end if;
     return accepted;
@@ -62,16 +51,28 @@ returns table (meter_id integer) language sql stable as $$
     union all
     select m.meter_id
     from metering.meter m
-    where by_uuid and m.tenant_id = $1
-        and m.uuid = case when $2 ~ '^[0-9a-f]{8}(-?[0-9a-f]{4}){3}-?[0-9a-f]{12}$' then $2::uuid end
+    where by_uuid and m.tenant_id = $1 and m.uuid = case
+        when $2 ~ '^[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}$' then $2::uuid
+    end
+$$;
+
+-- Why rows that reached no meter were refused.
+create or replace function metering._reason(p metering.parsed)
+returns text language sql immutable as $$
+    select coalesce(p.problem, case
+        when core._is_name(p.device) then 'unknown_device: no meter has this id. Add it.'
+        else 'bad_device: the row names no device. Give 1 to 200 printable characters.'
+    end)
 $$;
 
 -- Stores the good rows of a JSON array, and tells the place (from 1) and reason of each other row
--- without keeping it. With by_uuid, a row's device is its meter's UUID.
+-- without keeping it. With by_uuid, a row's device is its meter's UUID. first_at and last_at
+-- span the good rows, duplicates included.
 create or replace function metering._ingest_rows(
     tenant_id integer, rows json, by_uuid boolean default false,
     received_at timestamptz default clock_timestamp(),
-    out accepted integer, out duplicates integer, out places integer[], out reasons text[]
+    out accepted integer, out duplicates integer, out places integer[], out reasons text[],
+    out first_at timestamptz, out last_at timestamptz
 ) language plpgsql
 set jit = off set work_mem = '32MB' set plan_cache_mode = force_generic_plan as $$
 declare
@@ -91,7 +92,8 @@ begin
     select
         array_agg(metering._of_meter(p.series, m.meter_id)) filter (where m.meter_id is not null),
         coalesce(sum(cardinality(p.places)) filter (where m.meter_id is not null), 0),
-        array_agg((p.device, p.problem, p.places, null)::metering.parsed) filter (where m.meter_id is null)
+        array_agg((p.device, p.problem, p.places, null)::metering.parsed)
+            filter (where m.meter_id is null)
     into batch, good, refused
     from unnest(metering._parse_rows(tenant_id, rows, received_at, by_uuid)) p
     left join lateral (
@@ -100,10 +102,9 @@ begin
         limit 1
     ) m on true;
 
-    select coalesce(array_agg(place order by place), '{}'), coalesce(array_agg(coalesce(p.problem, case
-        when core._is_name(p.device) then 'unknown_device: no meter has this id. Add it.'
-        else 'bad_device: the row names no device. Give 1 to 200 printable characters.'
-    end) order by place), '{}')
+    select
+        coalesce(array_agg(place order by place), '{}'),
+        coalesce(array_agg(metering._reason(p) order by place), '{}')
     into places, reasons
     from unnest(refused) p
     cross join unnest(p.places) place;
@@ -111,6 +112,8 @@ begin
 
     accepted := case when good = 0 then 0 else metering._store(tenant_id, batch) end;
     duplicates := good - accepted;
+    select min(u.t), max(u.t) into first_at, last_at
+    from (select unnest(s.times) from unnest(batch) s) u (t);
 end
 $$;
 
@@ -135,7 +138,8 @@ begin
     if cardinality(stored.places) > 0 then
         select
             array_agg(k.item order by k.place) filter (where k.waits),
-            array_agg(k.item) filter (where not k.waits), array_agg(k.reason) filter (where not k.waits)
+            array_agg(k.item) filter (where not k.waits),
+            array_agg(k.reason) filter (where not k.waits)
         into waiting, bad, reasons
         from (
             select r.place, r.reason, kept.item,

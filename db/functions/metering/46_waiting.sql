@@ -36,7 +36,9 @@ begin
             then date_bin('10 minutes', t.received_at, '2000-01-01 00:00+00') end
         order by min(t.received_at)
     loop
-        perform core._tally('meters', tenant_id, metering._ingest(tenant_id, batch.items, batch.received_at));
+        perform core._tally(
+            'meters', tenant_id, metering._ingest(tenant_id, batch.items, batch.received_at)
+        );
         released := released + batch.size;
     end loop;
     return released;
@@ -54,7 +56,8 @@ begin
         select m.tenant_id, m.device
         from metering.meter m
         where exists (
-            select from metering.waiting_row w where w.tenant_id = m.tenant_id and w.device = m.device
+            select from metering.waiting_row w
+            where w.tenant_id = m.tenant_id and w.device = m.device
         )
         limit 10
     loop

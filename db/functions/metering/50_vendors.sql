@@ -36,9 +36,10 @@ create or replace function metering._vendor_row(
     where f.known <> '{}'
 $$;
 
-create or replace function metering._tasmota_rows(device text, sensor jsonb, received_at timestamptz)
-returns setof jsonb language sql stable as $$
-    select metering._vendor_row(device, 'tasmota', sensor ->> 'Time', received_at, jsonb_build_object(
+create or replace function metering._tasmota_rows(
+    device text, sensor jsonb, received_at timestamptz
+) returns setof jsonb language sql stable as $$
+    select metering._vendor_row(device, 'tasmota', own_time, received_at, jsonb_build_object(
         'active_power_kw', metering._channel_sum(e -> 'Power') * 0.001,
         'reactive_power_kvar', metering._channel_sum(e -> 'ReactivePower') * 0.001,
         'apparent_power_kva', metering._channel_sum(e -> 'ApparentPower') * 0.001,
@@ -50,7 +51,7 @@ returns setof jsonb language sql stable as $$
         'energy_imported_kwh', metering._channel_sum(e -> 'Total'),
         'energy_exported_kwh', metering._channel_sum(e -> 'ExportActive')
     ))
-    from (select sensor -> 'ENERGY') energy (e)
+    from (select sensor ->> 'Time', sensor -> 'ENERGY') parts (own_time, e)
 $$;
 
 -- The fields of a Shelly component: switch, cover, light, pm1, em, em1, emdata or em1data.
@@ -61,7 +62,9 @@ returns jsonb language sql immutable as $$
         'active_power_kw',
         core._to_number(coalesce(c -> 'total_act_power', c -> 'act_power', c -> 'apower')) * 0.001,
         'apparent_power_kva',
-        core._to_number(coalesce(c -> 'total_aprt_power', c -> 'aprt_power', c -> 'aprtpower')) * 0.001,
+        core._to_number(
+            coalesce(c -> 'total_aprt_power', c -> 'aprt_power', c -> 'aprtpower')
+        ) * 0.001,
         'power_factor', coalesce(core._to_number(c -> 'pf'), metering._power_factor(
             core._to_number(c -> 'total_act_power'), core._to_number(c -> 'total_aprt_power')
         )),
@@ -144,10 +147,13 @@ begin
     elsif payload ->> 'method' like 'Notify%' and jsonb_typeof(payload -> 'params') = 'object' then
         return query
         select metering._shelly_rows(
-            device, split_part(c.key, ':', 2), c.value, payload #>> '{params,ts}', received_at
+            device, split_part(c.key, ':', 2), jsonb_object_agg(f.key, f.value),
+            payload #>> '{params,ts}', received_at
         )
         from jsonb_each(payload -> 'params') c
-        where c.key ~ '^(switch|cover|light|pm1|em1?(data)?):\d+$';
+        cross join jsonb_each(case when jsonb_typeof(c.value) = 'object' then c.value end) f
+        where c.key ~ '^(switch|cover|light|pm1|em1?(data)?):\d+$'
+        group by split_part(c.key, ':', 2);
     elsif jsonb_typeof(payload #> '{device,readings}') = 'array' then
         return query select metering._aculink_rows(tenant_id, device, payload, received_at);
     elsif jsonb_typeof(payload -> 'id') = 'number' and payload

@@ -31,7 +31,10 @@ $$;
 create or replace function metering._release_partition(p metering._partitions, expired boolean)
 returns integer language plpgsql as $$
 begin
-    if not (expired or pg_relation_size(p.relation) > 0) or metering._holds_rows(p.relation) then
+    -- Vacuum may have emptied the heap, but it never shrinks an index.
+    if not (expired or pg_relation_size(p.relation) > 0 or pg_indexes_size(p.relation) > 8192)
+        or metering._holds_rows(p.relation)
+    then
         return 0;
     end if;
     execute format('lock table %s in access exclusive mode', p.parent);

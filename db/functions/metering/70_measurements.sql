@@ -88,8 +88,9 @@ comment on function metering.list_measurements(
 grant execute on function metering.list_measurements to waypost_analyst;
 
 -- A time by which a meter has at least max_rows readings from `since` on, found from its hours.
-create or replace function metering._page_end(meter metering.meter, since timestamptz, max_rows integer)
-returns timestamptz language plpgsql stable as $$
+create or replace function metering._page_end(
+    meter metering.meter, since timestamptz, max_rows integer
+) returns timestamptz language plpgsql stable as $$
 begin
     return coalesce((
         select c.hour + interval '1 hour'

@@ -150,7 +150,9 @@ create or replace function metering.list_conflicts(
     cross join lateral (
         select c.*, n.name
         from metering.conflict c
-        cross join concat_ws(',', m.device, c.field, encode(float8send(c.other_value), 'hex')) n (name)
+        cross join concat_ws(
+            ',', m.device, c.field, encode(float8send(c.other_value), 'hex')
+        ) n (name)
         where c.tenant_id = m.tenant_id and c.meter_id = m.meter_id
             and c.time <= coalesce(k.moment, 'infinity')
             and ((c.time, n.name) >= (k.moment, k.name)) is not true
