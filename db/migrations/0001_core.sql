@@ -52,6 +52,11 @@ create table core.tenant_grant (
     primary key (tenant_id, role_name)
 );
 
+-- Roles that reach every tenant, later ones too.
+create table core.global_grant (
+    role_name name primary key
+);
+
 create table core.token (
     tenant_id integer not null references core.tenant on delete cascade,
     token_id bigint generated always as identity,

@@ -119,6 +119,18 @@ def test_a_grant_to_a_group_reaches_its_members(login):
 
 
 @pytest.mark.usefixtures("two_tenants")
+def test_a_grant_of_all_tenants_reaches_later_ones(db, login):
+    analyst, other = login("waypost_analyst", "*", "north"), login("waypost_analyst")
+    db.execute("select core.create_tenant('west')")
+    tenants = "select tenant from core.tenants order by 1"
+    assert analyst.column(tenants) == ["default", "north", "south", "west"]
+    assert other.column(tenants) == []
+
+    db.execute("select core.revoke_tenant(%s, '*')", analyst.value("select user"))
+    assert analyst.column(tenants) == ["north"]
+
+
+@pytest.mark.usefixtures("two_tenants")
 def test_set_role_narrows_even_the_superuser(login, connect):
     superuser = connect("postgres")
     superuser.execute(f"set role {login('waypost_analyst', 'north').value('select user')}")

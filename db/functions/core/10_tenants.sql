@@ -11,6 +11,11 @@ where (
     select
         pg_has_role(c.role_name, 'waypost_app', 'usage')
         or has_table_privilege(c.role_name, 'core.tenant'::regclass, 'select')
+        or exists (
+            select from core.global_grant g
+            join pg_roles r on r.rolname = g.role_name
+            where pg_has_role(c.role_name, r.oid, 'member')
+        )
     from caller c
 ) or t.tenant_id in (
     select g.tenant_id
@@ -67,18 +72,30 @@ begin
         raise exception 'role "%" does not exist', role_name
         using errcode = 'WP404',
             hint = 'Create it first, in role waypost_ingest or waypost_analyst.';
+    elsif tenant = '*' then
+        insert into core.global_grant (role_name) values (role_name) on conflict do nothing;
+    else
+        insert into core.tenant_grant (tenant_id, role_name)
+        values (core._tenant_id(tenant), role_name)
+        on conflict do nothing;
     end if;
-    insert into core.tenant_grant (tenant_id, role_name)
-    values (core._tenant_id(tenant), role_name)
-    on conflict do nothing;
 end
 $$;
 comment on function core.grant_tenant(text, text) is
-'Lets an ingest or analyst role, and its members, reach a tenant.';
+'Lets an ingest or analyst role, and its members, reach a tenant. The tenant "*" stands for '
+'all, later ones too.';
 
 create or replace function core.revoke_tenant(role_name text, tenant text)
-returns void language sql security definer set search_path = pg_catalog, pg_temp as $$
-    delete from core.tenant_grant g
-    where g.tenant_id = (select core._tenant_id(tenant)) and g.role_name = revoke_tenant.role_name
+returns void language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
+begin
+    if tenant = '*' then
+        delete from core.global_grant g where g.role_name = revoke_tenant.role_name;
+    else
+        delete from core.tenant_grant g
+        where g.tenant_id = (select core._tenant_id(tenant))
+            and g.role_name = revoke_tenant.role_name;
+    end if;
+end
 $$;
-comment on function core.revoke_tenant(text, text) is 'Takes back what core.grant_tenant gave.';
+comment on function core.revoke_tenant(text, text) is
+'Takes back what core.grant_tenant gave. Revoking "*" leaves the grants of single tenants.';
