@@ -12,8 +12,10 @@ from pathlib import Path
 
 import pytest
 
+from docs import reference
 from tests.support.processes import environment
 from tests.support.system import ROOT, need
+from waypost import database
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md")), *sorted(ROOT.glob("deploy/*.md"))]
 BLOCK = re.compile(r"^(<!-- not run -->\n)?```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
@@ -57,3 +59,9 @@ def test_examples_run(page, db, api_url, tmp_path):
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", BLOCK.sub("", page.read_text()))
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+@pytest.mark.parametrize("page", [reference.PAGE], ids=["sql-reference"])
+def test_the_sql_reference_is_current(page, db):
+    with database.connect(db.url, "docs") as connection:
+        assert reference.render(connection) == page.read_text(), "run docs/reference.py"
