@@ -1,0 +1,119 @@
+-- The hub's log of requests.
+
+call core._define_setting(
+    'fleet.event_retention', 'interval', '30 days',
+    'How long a hub keeps a line of fleet.ingest_events.', min => '1 hour', max => '100 years'
+);
+
+-- No rate limit bounds the requests that are turned away, so past 30 of them in a minute the
+-- latest line of that status counts the rest. Returns whether it did.
+create or replace function fleet._fold_refusal(tenant_id integer, status integer)
+returns boolean language plpgsql as $$
+#variable_conflict use_variable
+declare
+    minute timestamptz := date_trunc('minute', clock_timestamp());
+begin
+    update fleet.ingest_event e set requests = e.requests + 1
+    where e.tenant_id = tenant_id and e.status = status and e.received_at = (
+        select max(r.received_at) from fleet.ingest_event r
+        where r.tenant_id = tenant_id and r.status = status and r.received_at >= minute
+        having count(*) >= 30
+    );
+    return found;
+end
+$$;
+
+create or replace function fleet._note_outcome(
+    tenant_id integer, answer fleet.answer, event fleet.ingest_event
+) returns void language plpgsql as $$
+#variable_conflict use_variable
+begin
+    if answer.status <> 200 then
+        update fleet.customer_state s
+        set consecutive_failures = least(s.consecutive_failures, 2e9) + 1, last_error = event.error
+        where s.tenant_id = tenant_id;
+        return;
+    end if;
+    update fleet.customer_state s set
+        first_seen_at = coalesce(s.first_seen_at, event.received_at),
+        last_seen_at = event.received_at, consecutive_failures = 0, last_error = event.error,
+        last_batch_rows = event.rows_accepted + event.rows_rejected,
+        last_batch_spread = event.time_spread
+    where s.tenant_id = tenant_id;
+    insert into fleet.traffic as t
+    select tenant_id, date_trunc('hour', event.received_at, 'UTC'), 1, event.rows_accepted, lag, lag
+    from date_part('epoch', event.lag) lag
+    where lag is not null
+    on conflict on constraint traffic_pkey do update set
+        batches = t.batches + 1, row_count = t.row_count + excluded.row_count,
+        lag_seconds_sum = t.lag_seconds_sum + excluded.lag_seconds_sum,
+        lag_seconds_max = greatest(t.lag_seconds_max, excluded.lag_seconds_max);
+end
+$$;
+
+-- Logs an answer, and returns it.
+create or replace function fleet._log(tenant_id integer, request fleet.request, answer fleet.answer)
+returns fleet.answer language plpgsql as $$
+declare
+    moment timestamptz := clock_timestamp();
+    event fleet.ingest_event := (
+        tenant_id, moment, gen_random_uuid(), answer.status, 1, left(request.batch_type, 20),
+        request.batch_bytes, left(request.client_hwm, 50), coalesce(answer.accepted, 0),
+        coalesce(answer.duplicates, 0), coalesce(jsonb_array_length(answer.errors), 0),
+        answer.last_at - answer.first_at, moment - case when answer.last_at > moment then moment else answer.last_at end,
+        left(coalesce(
+            answer.error, 'row ' || (answer.errors #>> '{0,row}') || ': ' || (answer.errors #>> '{0,reason}')
+        ), 500)
+    );
+begin
+    perform fleet._note_outcome(tenant_id, answer, event);
+    if answer.status in (401, 429) then
+        if fleet._fold_refusal(tenant_id, answer.status) then
+            return answer;
+        end if;
+    end if;
+    insert into fleet.ingest_event select event.*;
+    return answer;
+end
+$$;
+
+create or replace function fleet._expire_events()
+returns bigint language plpgsql as $$
+declare
+    due record;
+    gone bigint;
+    total bigint := 0;
+begin
+    for due in
+        select k.tenant_id, k.cutoff
+        from (
+            select s.tenant_id, now() - s.value::interval as cutoff
+            from core._settings s where s.key = 'fleet.event_retention'
+            union all
+            select 0, now() - core._setting(null, 'fleet.event_retention')::interval
+            offset 0
+        ) k
+        where (select min(e.received_at) from fleet.ingest_event e where e.tenant_id = k.tenant_id) < k.cutoff
+    loop
+        delete from fleet.ingest_event e
+        where e.tenant_id = due.tenant_id and e.received_at < coalesce((
+            select o.received_at from fleet.ingest_event o
+            where o.tenant_id = due.tenant_id and o.received_at < due.cutoff
+            order by o.received_at offset 20000 limit 1
+        ) + interval '1 microsecond', due.cutoff);
+        get diagnostics gone = row_count;
+        total := total + gone;
+        exit when total >= 20000;
+    end loop;
+    -- Lines age without pause, so only a full round asks for another at once.
+    return case when total >= 20000 then total else 0 end;
+end
+$$;
+call core._register_job('fleet.expire_events', 'fleet._expire_events', '10 minutes');
+
+create or replace function fleet._expire_traffic()
+returns bigint language sql as $$
+    with gone as (delete from fleet.traffic where hour < now() - interval '25 hours' returning 1)
+    select count(*) from gone
+$$;
+call core._register_job('fleet.expire_traffic', 'fleet._expire_traffic', '1 hour');

@@ -1,0 +1,124 @@
+-- Rows as they travel. A site writes field names in snake case; a hub reads them in any casing.
+
+create or replace function fleet._folded(name text)
+returns text language sql immutable as $$
+    select lower(translate(name, '_-', '') collate "C")
+$$;
+
+-- Each field of a measurement by its folded name, and what metering calls it.
+create or replace function fleet._measurement_fields()
+returns jsonb language sql immutable as $$
+    select jsonb_object_agg(fleet._folded(name), name) || '{"deviceid": "device"}'
+    from unnest(metering._fields() || '{time,source}'::text[]) name
+$$;
+
+create or replace function fleet._renamed(item json, fields jsonb)
+returns json language plpgsql immutable as $$
+begin
+    return coalesce((
+        select json_object_agg(e.name, e.value)
+        from (select fields ->> fleet._folded(f.key) as name, f.value from json_each(item) f offset 0) e
+        where e.name is not null
+    ), '{}');
+exception when data_exception then
+    -- It is no object, or holds broken text. Metering says which.
+    return item;
+end
+$$;
+
+-- A body of measurements as rows for metering. When the sender vouches for snake case, only one
+-- name differs, and the text that is replaced cannot occur inside a JSON string.
+create or replace function fleet._metering_rows(body text, snake_case boolean)
+returns json language plpgsql immutable as $$
+declare
+    fields jsonb;
+begin
+    if snake_case then
+        return replace(body collate "C", '"device_id":', '"device":')::json;
+    end if;
+    fields := fleet._measurement_fields();
+    return (
+        select coalesce(json_agg(fleet._renamed(item, fields)), '[]')
+        from json_array_elements(body::json) item
+    );
+end
+$$;
+
+create or replace view fleet._catalog as
+select
+    s.tenant_id,
+    'sites' as batch_type,
+    s.uuid,
+    s.name as label,
+    s.updated_at as version,
+    jsonb_build_object(
+        'id', s.uuid, 'name', s.name, 'address', s.address, 'is_active', s.is_active,
+        'municipality_id', s.municipality_id, 'time_zone', s.time_zone
+    ) as item
+from metering.site s
+union all
+select
+    m.tenant_id,
+    'devices' as batch_type,
+    m.uuid,
+    m.device as label,
+    m.updated_at as version,
+    jsonb_build_object(
+        'id', m.uuid, 'site_id', s.uuid, 'name', m.name, 'external_id', m.device,
+        'description', m.description, 'is_active', m.is_active, 'wraps_at_kwh', m.wraps_at_kwh,
+        'max_gap_seconds', date_part('epoch', m.max_gap)
+    ) as item
+from metering.meter m
+join metering.site s using (tenant_id, site_id);
+
+-- The stored readings that outbox entries name, each once, with the meter's UUID.
+create or replace function fleet._named_readings(tenant_id integer, entry_ids bigint[])
+returns table (device_id uuid, reading metering.reading) language sql stable as $$
+    select m.uuid, r::metering.reading
+    from (
+        select k.meter_id, array_agg(k.time order by k.time) as times
+        from (
+            select o.meter_id, unnest(o.times) as time
+            from fleet.outbox o where o.tenant_id = $1 and o.entry_id = any(entry_ids)
+        ) k
+        group by k.meter_id, date_bin('24 hours', k.time, timestamptz '2000-01-01 00:00+00')
+    ) d
+    join metering.meter m on m.tenant_id = $1 and m.meter_id = d.meter_id
+    cross join lateral (
+        select *
+        from metering._read(
+            $1, d.meter_id, d.times[1], d.times[cardinality(d.times)] + interval '1 microsecond'
+        ) stored
+        where d.times[width_bucket(stored.time, d.times)] = stored.time
+        order by stored.time
+    ) r
+$$;
+
+-- Those readings as a body, each meter's in time order, which a hub stores fastest. Nulls are
+-- left out, and numbers have every digit.
+create or replace function fleet._render(
+    tenant_id integer, entry_ids bigint[], out body bytea, out row_count integer
+) language plpgsql
+set extra_float_digits = 1 set timezone = 'UTC' set jit = off set work_mem = '32MB'
+set plan_cache_mode = force_generic_plan as $$
+begin
+    select convert_to('[' || coalesce(string_agg(concat(
+        '{"device_id":"', n.device_id, '","time":', to_json(r.time),
+        ',"active_power_kw":' || r.active_power_kw::text,
+        ',"reactive_power_kvar":' || r.reactive_power_kvar::text,
+        ',"apparent_power_kva":' || r.apparent_power_kva::text,
+        ',"power_factor":' || r.power_factor::text,
+        ',"voltage_v":' || r.voltage_v::text,
+        ',"frequency_hz":' || r.frequency_hz::text,
+        ',"energy_imported_kwh":' || r.energy_imported_kwh::text,
+        ',"energy_exported_kwh":' || r.energy_exported_kwh::text,
+        ',"interval_imported_kwh":' || r.interval_imported_kwh::text,
+        ',"interval_exported_kwh":' || r.interval_exported_kwh::text,
+        ',"interval_seconds":' || r.interval_seconds::text,
+        ',"source":' || to_json(r.source)::text, '}'
+    ), ','), '') || ']', 'UTF8'), count(*)
+    into body, row_count
+    from fleet._named_readings(tenant_id, entry_ids) n
+    cross join lateral (select (n.reading).*) r;
+end
+$$;

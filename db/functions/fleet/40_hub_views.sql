@@ -1,0 +1,202 @@
+-- What a hub shows. Nothing here reads more for a longer history.
+
+create or replace view fleet._visible_customers as
+select
+    v.tenant_id,
+    v.tenant as code,
+    c.customer_id,
+    c.name,
+    c.is_active,
+    c.created_at,
+    c.token_issued_at,
+    c.token_rotated_at,
+    case when c.previous_expires_at > now() then c.previous_expires_at end as grace_ends_at,
+    s.first_seen_at,
+    s.last_seen_at,
+    s.consecutive_failures,
+    s.last_error,
+    s.last_batch_rows,
+    s.last_batch_spread,
+    case
+        when not c.is_active then 'disabled'
+        when s.consecutive_failures > 0 then 'failing'
+        when s.last_seen_at is null then 'new'
+        when s.last_seen_at < now() - interval '1 hour' then 'silent'
+        else 'pushing'
+    end as status
+from core._visible_tenants v
+join fleet.customer c using (tenant_id)
+join fleet.customer_state s using (tenant_id);
+
+create or replace view fleet._meters_now as
+select
+    l.tenant_id,
+    l.live_power_kw,
+    (
+        select d.energy_in / 1e9 from metering.day d
+        where d.tenant_id = l.tenant_id and d.meter_id = l.meter_id and d.day = l.today
+    ) as kwh_today
+from metering._latest l;
+
+create or replace view fleet.customers with (security_barrier) as
+select
+    c.code,
+    c.name,
+    c.status,
+    c.is_active,
+    c.last_seen_at,
+    (select count(*) from metering.site s where s.tenant_id = c.tenant_id) as sites,
+    (select count(*) from metering.meter m where m.tenant_id = c.tenant_id) as devices,
+    (
+        select coalesce(sum(n.kwh_today), 0) from fleet._meters_now n
+        where n.tenant_id = c.tenant_id
+    ) as kwh_today,
+    (
+        select sum(n.live_power_kw) from fleet._meters_now n where n.tenant_id = c.tenant_id
+    ) as live_power_kw,
+    c.consecutive_failures,
+    c.last_error,
+    c.last_batch_rows,
+    c.last_batch_spread,
+    c.first_seen_at,
+    c.token_issued_at,
+    c.token_rotated_at,
+    c.grace_ends_at,
+    c.created_at,
+    c.customer_id as id,
+    c.code as tenant
+from fleet._visible_customers c;
+comment on view fleet.customers is
+'A hub''s customers. The status is new, pushing, silent (for an hour), failing or disabled. Today '
+'is each site''s own.';
+
+create or replace function fleet.list_customers(
+    search text default null, status text default null, after text default null,
+    page_size integer default 100
+) returns setof fleet.customers language plpgsql stable security definer
+set search_path = pg_catalog, pg_temp set plan_cache_mode = force_custom_plan set jit = off as $$
+#variable_conflict use_variable
+declare
+    codes text[] := array(
+        select c.code
+        from fleet._visible_customers c
+        where (after is null or c.code > after) and (status is null or c.status = status)
+            and (search is null or strpos(lower(c.code || ' ' || c.name), lower(search)) > 0)
+        order by c.code
+        limit core._page_size(page_size)
+    );
+begin
+    return query select * from fleet.customers c where c.code = any(codes) order by c.code;
+end
+$$;
+comment on function fleet.list_customers(text, text, text, integer) is
+'A page of customers in order of code, after a code. The search finds text in a code or a name.';
+
+create or replace function fleet.get_customer(code text)
+returns setof fleet.customers language plpgsql stable security definer
+set search_path = pg_catalog, pg_temp as $$
+begin
+    perform fleet._find_customer(code);
+    return query select * from fleet.customers c where c.code = get_customer.code;
+end
+$$;
+comment on function fleet.get_customer(text) is 'One customer, or the error WP404.';
+
+create or replace view fleet.overview with (security_barrier) as
+select
+    c.customers,
+    c.active_customers,
+    c.failing_customers,
+    m.devices,
+    m.live_power_kw,
+    m.kwh_today
+from (
+    select
+        count(*) as customers,
+        count(*) filter (where last_seen_at >= now() - interval '1 hour') as active_customers,
+        count(*) filter (where status = 'failing') as failing_customers
+    from fleet._visible_customers
+) c
+cross join (
+    select
+        count(*) as devices,
+        sum(n.live_power_kw) as live_power_kw,
+        coalesce(sum(n.kwh_today), 0) as kwh_today
+    from fleet._meters_now n
+    where n.tenant_id in (select k.tenant_id from fleet.customer k)
+) m;
+comment on view fleet.overview is
+'The fleet in one row. A customer is active if a push of theirs landed in the last hour.';
+
+create or replace view fleet.hourly_lag with (security_barrier) as
+select
+    h.hour,
+    coalesce(t.batches, 0) as batches,
+    coalesce(t.measurements, 0) as measurements,
+    t.avg_lag_seconds,
+    t.max_lag_seconds
+from generate_series(
+    date_trunc('hour', now(), 'UTC') - interval '23 hours', now(), interval '1 hour'
+) h (hour)
+left join (
+    select
+        f.hour,
+        sum(f.batches) as batches,
+        sum(f.row_count)::bigint as measurements,
+        sum(f.lag_seconds_sum) / sum(f.batches) as avg_lag_seconds,
+        max(f.lag_seconds_max) as max_lag_seconds
+    from fleet.traffic f
+    join core._visible_tenants v using (tenant_id)
+    group by f.hour
+) t using (hour);
+comment on view fleet.hourly_lag is
+'The last 24 hours of measurement batches. A batch''s lag is the age of its newest row on arrival.';
+
+create or replace view fleet.customer_changes with (security_barrier) as
+select
+    c.changed_at,
+    c.customer,
+    c.action,
+    c.detail,
+    c.changed_by,
+    c.customer_id
+from fleet.customer_change c
+where exists (select from core._visible_tenants v where v.tenant = 'default');
+comment on view fleet.customer_changes is
+'What was done to customers, decommissioned ones too. It shows to those who reach "default".';
+
+create or replace view fleet.power_measurements with (security_barrier) as
+select
+    c.code as customer,
+    c.customer_id,
+    d.uuid as device_id,
+    m.*
+from metering.measurements m
+join fleet._visible_customers c on c.code = m.tenant
+join metering.meter d on d.tenant_id = c.tenant_id and d.device = m.device;
+comment on view fleet.power_measurements is
+'Every customer''s readings: metering.measurements, with the customer''s and the meter''s ids.';
+
+create or replace view fleet.hourly_per_device with (security_barrier) as
+select
+    c.code as customer,
+    c.customer_id,
+    d.uuid as device_id,
+    h.*
+from metering.hourly h
+join fleet._visible_customers c on c.code = h.tenant
+join metering.meter d on d.tenant_id = c.tenant_id and d.device = h.device;
+comment on view fleet.hourly_per_device is
+'Energy and power of each customer''s meters by hour: metering.hourly, with the ids.';
+
+create or replace view fleet.daily_per_customer with (security_barrier) as
+select
+    c.code as customer,
+    c.customer_id,
+    d.*
+from metering.tenant_daily d
+join fleet._visible_customers c on c.code = d.tenant;
+comment on view fleet.daily_per_customer is
+'Energy and power of each customer by its sites'' days: metering.tenant_daily, with the id.';
+
+grant execute on function fleet.list_customers, fleet.get_customer to waypost_analyst;

@@ -1,0 +1,81 @@
+-- What both sides compute, to prove that they hold the same.
+
+-- Of each UTC day of a meter: how many readings, and a digest of their times and every bit of
+-- their values. Adding zero makes -0 the 0 that it equals. The source is no value, and is left out.
+create or replace function fleet._checksums(tenant_id integer, device_id uuid, since date, until date)
+returns table (day date, readings bigint, checksum text) language plpgsql set jit = off as $$
+#variable_conflict use_variable
+begin
+    if (until - since between 0 and 31) is not true then
+        raise exception 'checksums cannot run from % to %', since, until
+        using errcode = 'WP400', hint = 'Ask for at most 31 days at a time.';
+    end if;
+    return query
+    select since + n, c.readings, c.checksum
+    from metering.meter m
+    cross join generate_series(0, until - since - 1) n
+    cross join lateral (
+        select count(*) as readings, encode(sha256(string_agg(record_send((
+            r.time, r.active_power_kw + 0, r.reactive_power_kvar + 0, r.apparent_power_kva + 0,
+            r.power_factor + 0, r.voltage_v + 0, r.frequency_hz + 0, r.energy_imported_kwh + 0,
+            r.energy_exported_kwh + 0, r.interval_imported_kwh + 0, r.interval_exported_kwh + 0,
+            r.interval_seconds + 0
+        )), '' order by r.time)), 'hex') as checksum
+        from metering._read(
+            tenant_id, m.meter_id, (since + n)::timestamp at time zone 'UTC',
+            (since + n + 1)::timestamp at time zone 'UTC'
+        ) r
+    ) c
+    where m.tenant_id = tenant_id and m.uuid = device_id and c.readings > 0;
+end
+$$;
+
+-- Each site and meter, and for a meter the first and last UTC day that has readings.
+create or replace view fleet._inventory as
+select
+    c.tenant_id,
+    c.batch_type,
+    c.uuid,
+    c.label,
+    c.item,
+    (st.first_at at time zone 'UTC')::date as first_day,
+    (st.last_at at time zone 'UTC')::date as last_day
+from fleet._catalog c
+left join metering.meter m on (m.tenant_id, m.uuid, 'devices') = (c.tenant_id, c.uuid, c.batch_type)
+left join metering.meter_state st on (st.tenant_id, st.meter_id) = (m.tenant_id, m.meter_id);
+
+create or replace function fleet._customer_of(token text)
+returns integer language plpgsql stable as $$
+declare
+    bearer record := fleet._bearer(token);
+    refusal fleet.answer := fleet._unauthorized();
+begin
+    if bearer.problem is not null then
+        raise exception '%', refusal.error using errcode = 'WP401', hint = refusal.hint;
+    end if;
+    return bearer.tenant_id;
+end
+$$;
+
+create or replace function fleet.get_inventory(token text)
+returns table (batch_type text, uuid uuid, label text, item jsonb, first_day date, last_day date)
+language plpgsql stable security definer
+set search_path = pg_catalog, pg_temp set extra_float_digits = 1 as $$
+declare
+    id integer := fleet._customer_of(token);
+begin
+    return query
+    select i.batch_type, i.uuid, i.label, i.item, i.first_day, i.last_day
+    from fleet._inventory i where i.tenant_id = id;
+end
+$$;
+comment on function fleet.get_inventory(text) is
+'The sites and meters that a hub holds for a push token''s customer, for "waypost fleet verify".';
+
+create or replace function fleet.get_checksums(token text, device_id uuid, since date, until date)
+returns table (day date, readings bigint, checksum text)
+language sql security definer set search_path = pg_catalog, pg_temp as $$
+    select * from fleet._checksums(fleet._customer_of(token), device_id, since, until)
+$$;
+comment on function fleet.get_checksums(text, uuid, date, date) is
+'The count and checksum of each UTC day of a customer''s meter, from since up to and without until.';

@@ -1,0 +1,106 @@
+-- A site compares what it holds with what the hub says that it holds.
+
+create or replace function fleet._paired_inventory(tenant_id integer, inventory jsonb)
+returns table (
+    batch_type text, uuid uuid, label text, site_item jsonb, hub_item jsonb, first_day date, last_day date
+) language sql stable as $$
+    select
+        batch_type, uuid, coalesce(s.label, h.label), s.item, h.item,
+        least(s.first_day, h.first_day), greatest(s.last_day, h.last_day)
+    from (select * from fleet._inventory i where i.tenant_id = $1) s
+    full join jsonb_to_recordset(inventory)
+        h (batch_type text, uuid uuid, label text, item jsonb, first_day date, last_day date)
+        using (batch_type, uuid)
+$$;
+
+create or replace function fleet.compare_inventory(tenant text, inventory jsonb, repair boolean default false)
+returns table (batch_type text, label text, problem text) language plpgsql security definer
+set search_path = pg_catalog, pg_temp set extra_float_digits = 1 as $$
+#variable_conflict use_column
+declare
+    id integer := core._tenant_id(tenant);
+begin
+    return query
+    with differing as materialized (
+        select * from fleet._paired_inventory(id, inventory) p where p.site_item is distinct from p.hub_item
+    ), resent as (
+        delete from fleet.pushed_item p
+        using differing d
+        where repair and p.tenant_id = id and (p.batch_type, p.uuid) = (d.batch_type, d.uuid)
+    )
+    select d.batch_type, d.label, case
+        when d.hub_item is null then 'missing' when d.site_item is null then 'extra' else 'different'
+    end
+    from differing d
+    order by d.batch_type desc, d.label;
+end
+$$;
+comment on function fleet.compare_inventory(text, jsonb, boolean) is
+'The sites and meters that are missing, extra or different in a hub''s inventory. With repair, '
+'they are queued to be sent again.';
+
+create or replace function fleet.plan_verification(tenant text, inventory jsonb, first_day date default null)
+returns table (device text, device_id uuid, since date, until date)
+language sql stable security definer set search_path = pg_catalog, pg_temp as $$
+    select p.label, p.uuid, f.day + n, least(f.day + n + 31, p.last_day + 1)
+    from fleet._paired_inventory((select core._tenant_id(tenant)), inventory) p
+    cross join lateral (select greatest(p.first_day, plan_verification.first_day) as day) f
+    cross join generate_series(0, p.last_day - f.day, 31) n
+    order by p.label, n
+$$;
+comment on function fleet.plan_verification(text, jsonb, date) is
+'The stretches of days to compare: all in which the site or the hub has readings of a meter.';
+
+-- How many readings of a meter a healthy pusher has yet to send, in each UTC day.
+create or replace function fleet._under_way(tenant_id integer, meter_id integer)
+returns table (day date, readings bigint) language sql stable as $$
+    select (k.time at time zone 'UTC')::date, count(distinct k.time)
+    from (
+        select jsonb_array_elements_text(q.times)::timestamptz as time
+        from fleet._queued($1) q where q.meter_id = $2
+        union all
+        select unnest(o.times) from fleet.outbox o where o.tenant_id = $1 and o.meter_id = $2 and o.attempts = 0
+    ) k
+    where exists (select from fleet.link l where l.tenant_id = $1 and l.state = 'up' and l.pusher_due_at > now())
+    group by 1
+$$;
+
+create or replace function fleet.compare_days(
+    tenant text, device_id uuid, since date, until date, checksums jsonb, repair boolean default false
+) returns table (day date, site_rows bigint, hub_rows bigint, problem text)
+language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
+#variable_conflict use_column
+declare
+    id integer := core._tenant_id(tenant);
+    meter integer := (select m.meter_id from metering.meter m where m.tenant_id = id and m.uuid = device_id);
+begin
+    return query
+    with paired as materialized (
+        select day, coalesce(s.readings, 0) as site_rows, coalesce(h.readings, 0) as hub_rows,
+            s.checksum is distinct from h.checksum as differs
+        from fleet._checksums(id, device_id, compare_days.since, compare_days.until) s
+        full join jsonb_to_recordset(checksums) h (day date, readings bigint, checksum text) using (day)
+    ), judged as materialized (
+        select p.day, p.site_rows, p.hub_rows, case
+            when not p.differs then null
+            when p.site_rows - p.hub_rows between 0 and (
+                select w.readings from fleet._under_way(id, meter) w where w.day = p.day
+            ) then 'under way'
+            when p.site_rows > p.hub_rows then 'missing'
+            when p.site_rows < p.hub_rows then 'extra'
+            else 'different'
+        end as problem
+        from paired p
+    ), resent as (
+        insert into fleet.resend (tenant_id, since, meter_id, until, row_count)
+        select id, j.day::timestamp at time zone 'UTC', meter, (j.day + 1)::timestamp at time zone 'UTC', j.site_rows
+        from judged j
+        where repair and j.problem <> 'under way' and j.site_rows > 0
+        on conflict do nothing
+    )
+    select * from judged j order by j.day;
+end
+$$;
+comment on function fleet.compare_days(text, uuid, date, date, jsonb, boolean) is
+'Each UTC day of a meter beside the hub''s checksum. The problem is null, "under way" (a running '
+'pusher has the rest), or missing, extra or different on the hub. With repair, those are queued.';
