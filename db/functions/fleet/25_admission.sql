@@ -95,7 +95,7 @@ declare
     wait integer;
 begin
     if not fleet._hold_customer(tenant_id) then
-        return fleet._unauthorized();
+        return fleet._turn_away(0, request, 'the customer is being decommissioned');
     end if;
     wait := fleet._spend_request(tenant_id);
     if wait is null then

@@ -6,14 +6,13 @@ call core._define_setting(
     min => '10', max => '200000'
 );
 
-create or replace function fleet._check_row_count(tenant_id integer, batch_type text, rows json, bytes integer)
+create or replace function fleet._check_row_count(tenant_id integer, batch_type text, rows json)
 returns void language plpgsql stable as $$
 declare
     most integer := core._setting(tenant_id, 'fleet.max_batch_rows')::integer
         / case when batch_type = 'measurements' then 1 else 10 end;
 begin
-    -- Counting costs a parse, and no good measurement is as short as 50 bytes.
-    if (batch_type <> 'measurements' or bytes > most * 50) and json_array_length(rows) > most then
+    if json_array_length(rows) > most then
         raise exception 'the batch holds more than % rows', most
         using errcode = 'WP413', hint = 'Send smaller batches.';
     end if;
@@ -135,7 +134,7 @@ begin
         raise exception 'the body is not a JSON array'
         using errcode = 'WP400', hint = 'Send an array of rows as UTF-8 JSON.';
     end if;
-    perform fleet._check_row_count(tenant_id, batch_type, rows, length(body));
+    perform fleet._check_row_count(tenant_id, batch_type, rows);
     if batch_type = 'measurements' then
         return fleet._take_measurements(tenant_id, rows);
     end if;
@@ -153,7 +152,7 @@ declare
     hint text;
 begin
     if not fleet._hold_customer(tenant_id) then
-        return fleet._unauthorized();
+        return fleet._turn_away(0, request, 'the customer is being decommissioned');
     end if;
     begin
         answer := fleet._take_batch(tenant_id, request.batch_type, body, snake_case);
