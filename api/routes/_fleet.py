@@ -9,20 +9,16 @@ from collections import Counter
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass
-from datetime import date
-from typing import Annotated, Any
-from uuid import UUID
+from typing import Any
 
 import psycopg
-from litestar import Request, Response, Router, get, post
+from litestar import Request, Response
 from litestar.exceptions import HTTPException, InternalServerException
-from litestar.params import FromQuery, HeaderParameter
 from psycopg.rows import DictRow
 
 from waypost.api import errors
 from waypost.api.app import MAX_BODY_BYTES
-from waypost.api.openapi import raw_body
-from waypost.api.store import Db, Store
+from waypost.api.store import Store
 
 log = logging.getLogger(__name__)
 
@@ -80,7 +76,9 @@ class Call:
         """Check the token and the rate limit, and log whatever is refused after that."""
         size = self.request.content_length
         known = [self.token, self.batch_type, self.cursor, size and min(size, 2**31 - 1)]
-        admission = checked(await self.store.row("select * from fleet.admit(%s, %s, %s, %s)", known))
+        admission = checked(
+            await self.store.row("select * from fleet.admit(%s, %s, %s, %s)", known)
+        )
         turns: Turns = self.request.app.state.setdefault("fleet_turns", Turns())
         try:
             async with turns.join(admission["customer"]) as turn:
@@ -129,5 +127,3 @@ def _unpack(packed: bytes) -> bytes:
     if len(body) > MAX_BODY_BYTES:
         raise _too_large()
     return body
-
-

@@ -1,29 +1,17 @@
 """What a site calls on its hub. The customer comes from the push token alone."""
 
-import asyncio
-import gzip
-import io
 import logging
-import zlib
-from collections import Counter
-from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
-from dataclasses import dataclass
 from datetime import date
 from typing import Annotated, Any
 from uuid import UUID
 
 import msgspec
-from litestar import Request, Response, Router, get, post
-from litestar.exceptions import HTTPException, InternalServerException
+from litestar import Response, Router, get, post
 from litestar.params import FromQuery, HeaderParameter
-from psycopg.rows import DictRow
 
-from waypost.api import errors
-from waypost.api.app import MAX_BODY_BYTES
 from waypost.api.openapi import raw_body
 from waypost.api.routes._fleet import AnyRequest, Call, Refused, answer_refusal, checked, read_body
-from waypost.api.store import Db, Store
+from waypost.api.store import Db
 
 MODES = ["hub"]
 
@@ -36,7 +24,6 @@ BatchType = Annotated[
 Cursor = Annotated[
     str | None, HeaderParameter(name="X-Push-Cursor", description="Logged, and not acted on.")
 ]
-
 
 
 class RowError(msgspec.Struct):

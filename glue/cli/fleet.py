@@ -94,8 +94,12 @@ def verify_command(target: Target, repair: bool, since: datetime | None, as_json
     elif report.differences:
         print_rows(report.differences)
     else:
-        rest = f"; {report.days_under_way:,} of them still being pushed" * (report.days_under_way > 0)
-        click.echo(f"Site and hub agree: {report.readings:,} readings in {report.days:,} meter-days{rest}.")
+        rest = f"; {report.days_under_way:,} of them still being pushed" * (
+            report.days_under_way > 0
+        )
+        click.echo(
+            f"Site and hub agree: {report.readings:,} readings in {report.days:,} meter-days{rest}."
+        )
     if report.differences:
         raise WaypostError(
             f"site and hub differ in {len(report.differences):,} places",

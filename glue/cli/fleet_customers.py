@@ -40,7 +40,9 @@ def list_customers(target: Target, search: str | None, status: str | None, as_js
     query = "select * from fleet.list_customers(%s, %s, %s, 1000)"
     rows: list[DictRow] = []
     with target.connect("customers", "hub") as db:
-        while page := db.execute(query, [search, status, rows[-1]["code"] if rows else None]).fetchall():
+        while page := db.execute(
+            query, [search, status, rows[-1]["code"] if rows else None]
+        ).fetchall():
             rows += page
     shown = rows if as_json else [{name: row[name] for name in _LISTED} for row in rows]
     print_rows(shown, as_json, empty='No customers. "waypost customers add" registers one.')

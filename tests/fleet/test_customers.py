@@ -34,7 +34,9 @@ def test_rotation_is_at_once_or_after_a_grace_period(db, client):
     assert (client.status(second), client.status(third)) == (200, 200)
     db.execute("update fleet.customer set previous_expires_at = now()")
     assert (client.status(second), client.status(third)) == (401, 200)
-    assert "grace" in db.value("select error from fleet.list_ingest_events('ABC0001') where status = 401")
+    assert "grace" in db.value(
+        "select error from fleet.list_ingest_events('ABC0001') where status = 401"
+    )
     db.execute("select fleet.rotate_token('ABC0001', '24 hours')")
     db.execute("select fleet.rotate_token('ABC0001')")
     assert client.status(third) == 401

@@ -125,7 +125,9 @@ def test_two_pushers_beside_an_ingest_and_a_worker(fleet):
         pushers = [pool.submit(fleet.drain) for _ in range(2)]
         for at in range(1000, 2000, 100):
             ingest(fleet.site, rows[at : at + 100])
-            fleet.site.execute("select metering.update_site('default', 'Plant', address => %s)", str(at))
+            fleet.site.execute(
+                "select metering.update_site('default', 'Plant', address => %s)", str(at)
+            )
             fleet.site.value("select core.work('queues')")
         for pusher in pushers:
             pusher.result()
@@ -160,7 +162,9 @@ def test_every_field_and_rule_travels(fleet):
     ingest(fleet.site, [{"device": "m1", "time": START} | interval])
     fleet.drain()
     ingest(fleet.site, [{"device": "m1", "time": START, "voltage_v": 231}])
-    fleet.site.execute("select metering.update_site('default', 'Plant', time_zone => 'Asia/Kolkata')")
+    fleet.site.execute(
+        "select metering.update_site('default', 'Plant', time_zone => 'Asia/Kolkata')"
+    )
     fleet.drain()
     fleet.assert_same(5)
     assert fleet.compare().differences == []
@@ -169,7 +173,9 @@ def test_every_field_and_rule_travels(fleet):
 def test_meters_may_swap_their_ids(fleet):
     fleet.drain()
     for old, new in (("m1", "x"), ("m2", "m1"), ("x", "m2")):
-        fleet.site.execute("select metering.update_device('default', %s, new_device => %s)", old, new)
+        fleet.site.execute(
+            "select metering.update_device('default', %s, new_device => %s)", old, new
+        )
     fleet.drain()
     fleet.assert_same(0)
 

@@ -31,7 +31,9 @@ def test_any_casing_and_either_path_give_the_same_rows(db, client):
 
     query = "select uuid::text, address, municipality_id from metering.sites where tenant = 'upper'"
     assert db.row(query) == (SITE_ID, "Quay 1", 7)
-    query = "select device_id::text, kwh_imported from fleet.hourly_per_device where customer = 'camel'"
+    query = (
+        "select device_id::text, kwh_imported from fleet.hourly_per_device where customer = 'camel'"
+    )
     assert db.row(query) == (METER_ID, 2.5)
 
 
@@ -141,12 +143,16 @@ def test_a_flood_of_bad_tokens_is_counted_in_few_lines(db, client):
     assert {client.status(token) for token in ("", "0" * 64, "x" * 5000)} == {401}
     assert client.http.post("/api/fleet/ingest").status_code == 401
     db.execute("select fleet.admit(n::text, 'sites') from generate_series(1, 996) n")
-    lines, requests = db.row("select count(*), sum(requests) from fleet.list_ingest_events(null, null, 999)")
+    lines, requests = db.row(
+        "select count(*), sum(requests) from fleet.list_ingest_events(null, null, 999)"
+    )
     assert lines <= 60
     assert requests == 1000
 
 
-def test_the_rate_limit_is_one_customer_s_and_holds_across_processes(db, client, spawn, service_url):
+def test_the_rate_limit_is_one_customer_s_and_holds_across_processes(
+    db, client, spawn, service_url
+):
     db.execute("select core.set_setting('ABC0001', 'fleet.requests_per_minute', '2')")
     port = free_port()
     spawn("serve", "--port", port, DATABASE_URL=service_url).wait_for()

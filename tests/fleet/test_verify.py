@@ -21,7 +21,8 @@ def test_a_hub_restored_from_a_backup_is_found_out_and_repaired(fleet, server, s
         source = fleet.hub.conn.info.dbname
         admin.execute(f"alter database {source} allow_connections false")
         admin.execute(
-            "select pg_terminate_backend(pid, 5000) from pg_stat_activity where datname = %s", source
+            "select pg_terminate_backend(pid, 5000) from pg_stat_activity where datname = %s",
+            source,
         )
         admin.execute(f"create database {backup} template {source} owner waypost")
         admin.execute(f"alter database {source} allow_connections true")

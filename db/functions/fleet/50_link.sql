@@ -9,11 +9,13 @@ call core._define_setting(
 -- Ingest announces its readings only while some tenant is linked.
 create or replace function fleet._subscribe()
 returns void language plpgsql as $$
+declare
+    topic text;
 begin
     perform core._lock('fleet.subscription', null);
+    topic := case when exists (select from fleet.link) then 'metering.readings' end;
     call core._register_processor(
-        'fleet.outbox', 'fleet._file_readings', 'measurement', queue => 'fleet_outbox',
-        topic => case when exists (select from fleet.link) then 'metering.readings' end
+        'fleet.outbox', 'fleet._file_readings', 'measurement', topic, 'fleet_outbox'
     );
 end
 $$;
