@@ -93,7 +93,7 @@ declare
     waiting tracking.label[];
 begin
     with judged as materialized (
-        select l.image, case
+        select l.ctid as row_id, case
             when l.load_id is null then 'missing_stack'
             when not exists (
                 select from tracking.trip t
@@ -107,7 +107,7 @@ begin
     ), updated as (
         update tracking.label l set waiting = j.cause
         from judged j
-        where (l.tenant_id, l.image) = (tenant_id, j.image) and j.cause is distinct from j.was
+        where l.ctid = j.row_id and j.cause is distinct from j.was
         returning l.image
     )
     select array(select u.image from updated u) into turned;

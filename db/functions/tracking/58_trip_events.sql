@@ -3,21 +3,24 @@ create or replace function tracking._watched_zones(tenant_id integer)
 returns table (
     device_id integer, antenna smallint, since timestamptz, min_rssi real, location_id integer,
     precedence bigint, role text, has_labels boolean
-) language sql stable as $$
-    select z.device_id, z.antenna, z.since, z.min_rssi, z.location_id, z.precedence, z.role, z.labels
-    from (
-        select p.*, bool_or(p.role is not null or p.labels) over (partition by p.device_id) as watched
-        from (
-            select z.*, nullif(r.role, 'packing') as role, exists (
-                select from tracking.label l
-                where (l.tenant_id, l.location_id) = ($1, z.location_id)
-                offset 0
-            ) as labels
-            from tracking._zones($1) z
-            left join tracking.location_role r on (r.tenant_id, r.location_id) = ($1, z.location_id)
-        ) p
-    ) z
-    where z.watched
+) language plpgsql stable rows 20 as $$
+begin
+    return query
+    with places as materialized (
+        select z.*, (
+            select nullif(r.role, 'packing') from tracking.location_role r
+            where (r.tenant_id, r.location_id) = ($1, z.location_id)
+        ) as role, exists (
+            select from tracking.label l
+            where (l.tenant_id, l.location_id) = ($1, z.location_id)
+            offset 0
+        ) as labels
+        from tracking._zones($1) z
+    )
+    select p.device_id, p.antenna, p.since, p.min_rssi, p.location_id, p.precedence, p.role, p.labels
+    from places p
+    where p.device_id = any(array(select w.device_id from places w where w.role is not null or w.labels));
+end
 $$;
 
 -- Each basket's reads at watched devices from a time on, and where they were.
@@ -118,7 +121,9 @@ $$;
 create or replace function tracking._baskets_of_reads(
     tenant_id integer, items jsonb, rules tracking.shipment_rules
 ) returns table (epc text, since timestamptz) language sql stable as $$
-    with spans as materialized (
+    with zones as materialized (
+        select * from tracking._watched_zones($1)
+    ), spans as materialized (
         select
             (i ->> 0) collate "C" as epc,
             (i ->> 1)::timestamptz as since, (i ->> 2)::timestamptz as until
@@ -128,11 +133,13 @@ create or replace function tracking._baskets_of_reads(
         select s.epc, z.location_id, z.role, z.has_labels, min(s.since) as since, max(s.until) as until
         from spans s
         cross join lateral (
-            select x.device_id from iot.tag_read x
+            select distinct x.device_id from iot.tag_read x
             where x.tenant_id = $1 and x.epc = s.epc and x.read_at between s.since and s.until
+                -- No index can serve this test, which keeps the look-up to the basket's own reads.
+                and array_position((select array_agg(z.device_id) from zones z), x.device_id) > 0
             offset 0
         ) r
-        join tracking._watched_zones($1) z using (device_id)
+        cross join lateral (select * from zones x where x.device_id = r.device_id offset 0) z
         where s.since > '-infinity'
         group by s.epc, z.location_id, z.role, z.has_labels
     )
@@ -168,10 +175,12 @@ create or replace function tracking._baskets_of_labels(
 ) returns table (epc text, since timestamptz) language sql stable as $$
     with changed as materialized (
         select distinct l.image, l.oblpn, l.location_id, l.read_at from unnest(labels) l
+    ), readers as materialized (
+        select distinct z.device_id, z.location_id from tracking._zones($1) z
     )
     select r.epc, c.read_at - 2 * span
     from changed c
-    join (select distinct z.device_id, z.location_id from tracking._zones($1) z) z using (location_id)
+    cross join lateral (select * from readers x where x.location_id = c.location_id offset 0) z
     cross join lateral (
         select x.epc from iot.tag_read x
         where (x.tenant_id, x.device_id) = ($1, z.device_id)

@@ -48,6 +48,26 @@ create or replace function tracking._labels_of_trips(
     ) l
 $$;
 
+-- A plan made while a table is small may use any index that starts with the tenant, and a worker
+-- would keep it until the next ANALYZE. So plans are dropped whenever a table has grown fourfold.
+create or replace function tracking._refresh_plans()
+returns void language plpgsql as $$
+declare
+    sizes text := (
+        select string_agg(floor(ln(pg_relation_size(t) + 1) / ln(4))::text, ' ')
+        from unnest('{
+            iot.tag_read, iot.camera_read, iot.file, iot.listing, tracking.load, tracking.stack,
+            tracking.label, tracking.trip, tracking.exception, tracking.correction, core.dead_letter
+        }'::text[]) t
+    );
+begin
+    if sizes is distinct from current_setting('waypost.planned_sizes', true) then
+        perform set_config('waypost.planned_sizes', sizes, false);
+        discard plans;
+    end if;
+end
+$$;
+
 -- Works out again whatever the items touch: loads, then labels, then trips, then the counts.
 -- Each step is a function of the raw facts, so neither order nor repetition matters. An item is
 --   [EPC, first time, last time]   new or changed tag reads
@@ -63,9 +83,10 @@ set plan_cache_mode = force_generic_plan set work_mem = '32MB' as $$
 #variable_conflict use_variable
 declare
     rules tracking.shipment_rules := tracking._shipment_rules(tenant_id);
-    numbers text[] := tracking._item_texts(items, '$[*].loads[*]');
-    images text[] := tracking._item_texts(items, '$[*].image');
-    retried text[] := tracking._item_texts(items, '$[*].id');
+    others jsonb := jsonb_path_query_array(items, 'strict $[*] ? (@.type() == "object")');
+    numbers text[] := tracking._item_texts(others, '$[*].loads[*]');
+    images text[] := tracking._item_texts(others, '$[*].image');
+    retried text[] := tracking._item_texts(others, '$[*].id');
     load_ids bigint[];
     stacks tracking.stack[];
     labels tracking.label[];
@@ -74,12 +95,14 @@ declare
     baskets record;
     touched record;
 begin
+    perform tracking._refresh_plans();
     perform tracking._expand_rebuild(tenant_id, camera)
-    from unnest(tracking._item_texts(items, '$[*].rebuild')) camera;
+    from unnest(tracking._item_texts(others, '$[*].rebuild')) camera;
 
     if numbers <> '{}' then
         select * into load_ids, stacks
         from tracking._settle_loads(tenant_id, numbers, rules.reuse_window);
+        perform tracking._refresh_plans();
         images := images || array(
             select l.image
             from unnest(stacks) s
@@ -93,6 +116,7 @@ begin
     end if;
     if images <> '{}' then
         labels := tracking._settle_labels(tenant_id, images, rules);
+        perform tracking._refresh_plans();
     end if;
 
     select array_agg(b.epc) as epcs, array_agg(b.since) as sinces into baskets
@@ -108,6 +132,7 @@ begin
     if baskets.epcs is not null then
         select * into stale, fresh
         from tracking._settle_trips(tenant_id, baskets.epcs, baskets.sinces, rules);
+        perform tracking._refresh_plans();
     end if;
 
     select array_agg(k.load_id) as load_ids, array_agg(k.oblpn) as oblpns into touched
