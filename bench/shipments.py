@@ -54,8 +54,13 @@ class Circuit:
                 {"image": f"{number}-{n}", "oblpn": f"{number}-{n}", "time": time.isoformat()}
                 for n, time in enumerate(times[STACK // 2 :: STACK])
             ]
-            lines = [load | {"oblpn": x["oblpn"], "destination": f"shop-{number[-3]}"} for x in labels]
-            yield "select iot.ingest_manifest('default', %s, %s::jsonb)", [number, json.dumps(lines)]
+            lines = [
+                load | {"oblpn": x["oblpn"], "destination": f"shop-{number[-3]}"} for x in labels
+            ]
+            yield (
+                "select iot.ingest_manifest('default', %s, %s::jsonb)",
+                [number, json.dumps(lines)],
+            )
             yield (
                 "select iot.ingest_camera_reads('default', %s, %s::jsonb)",
                 [f"camera-{device}", json.dumps(labels)],

@@ -3,10 +3,12 @@
 from typing import Any
 
 from litestar import Request, Router, post
+from litestar.params import FromPath
 
+from waypost.api.access import Tenant
 from waypost.api.openapi import raw_body
 from waypost.api.shapes import IngestResult
-from waypost.api.store import Store
+from waypost.api.store import Db
 
 MODES = ["site"]
 
@@ -18,7 +20,7 @@ MODES = ["site"]
     operation_class=raw_body("{image, time, oblpn}, or an array of them."),
 )
 async def ingest_camera_reads(
-    request: Request[Any, Any, Any], store: Store, tenant: str, device: str
+    request: Request[Any, Any, Any], store: Db, tenant: Tenant, device: FromPath[str]
 ) -> IngestResult:
     """Store reads of outbound labels. Sending them again does no harm."""
     query = "select * from iot.ingest_camera_reads(%s, %s, %b)"

@@ -6,17 +6,18 @@ from typing import Annotated, Any, Literal
 
 import msgspec
 from litestar import Request, Router, get, post, put
-from litestar.params import Parameter
+from litestar.params import FromQuery, JSONBody, PathParameter, QueryParameter
 
+from waypost.api.access import Tenant
 from waypost.api.openapi import raw_body
-from waypost.api.shapes import After, IngestResult, Limit, Moment, Page, page
-from waypost.api.store import Store
+from waypost.api.shapes import After, IngestResult, Limit, Page, page
+from waypost.api.store import Db
 from waypost.files import ReadOptions
 from waypost.manifests import INGEST, SETTINGS, Reading, read_manifest
 
 MODES = ["site"]
 
-Id = Annotated[int, Parameter(ge=1, lt=2**63)]
+Id = Annotated[int, PathParameter(ge=1, lt=2**63)]
 State = Literal["planned", "packed", "shipped", "partly_returned", "returned", "cancelled"]
 
 
@@ -69,18 +70,22 @@ class LocationRole(msgspec.Struct):
     "/manifests",
     status_code=200,
     opt={"scope": "ingest"},
-    operation_class=raw_body("The file: CSV, xlsx, JSON, or an Oracle WMS export."),
+    operation_class=raw_body(
+        "The file: CSV, xlsx, JSON, or an Oracle WMS export.", "application/octet-stream"
+    ),
 )
 async def ingest_manifest(
     request: Request[Any, Any, Any],
-    store: Store,
-    tenant: str,
-    name: Annotated[str, Parameter(max_length=200, description="The file's name.")] = "upload",
-    issued_at: Moment | None = None,
-    time_zone: Annotated[str | None, Parameter(max_length=64)] = None,
-    column: Annotated[list[str] | None, Parameter(description="FIELD=COLUMN; repeatable.")] = None,
-    date_order: Literal["dmy", "mdy", "ymd"] | None = None,
-    encoding: Annotated[str | None, Parameter(pattern=r"^[\w-]{1,40}$")] = None,
+    store: Db,
+    tenant: Tenant,
+    name: Annotated[str, QueryParameter(max_length=200, description="The file's name.")] = "upload",
+    issued_at: FromQuery[datetime | None] = None,
+    time_zone: Annotated[str | None, QueryParameter(max_length=64)] = None,
+    column: Annotated[
+        list[str] | None, QueryParameter(description="FIELD=COLUMN; repeatable.")
+    ] = None,
+    date_order: FromQuery[Literal["dmy", "mdy", "ymd"] | None] = None,
+    encoding: Annotated[str | None, QueryParameter(pattern=r"^[\w-]{1,40}$")] = None,
 ) -> IngestResult:
     """Store a warehouse file, once. Of two versions of a load, the one issued later holds."""
     columns = [(field, cell) for field, _, cell in (pair.partition("=") for pair in column or [])]
@@ -93,12 +98,12 @@ async def ingest_manifest(
 
 @get("/loads")
 async def list_loads(
-    store: Store,
-    tenant: str,
-    load_state: Annotated[State | None, Parameter(query="state")] = None,
-    load_number: str | None = None,
-    since: Moment | None = None,
-    until: Moment | None = None,
+    store: Db,
+    tenant: Tenant,
+    load_state: Annotated[State | None, QueryParameter(name="state")] = None,
+    load_number: FromQuery[str | None] = None,
+    since: FromQuery[datetime | None] = None,
+    until: FromQuery[datetime | None] = None,
     after: After = None,
     limit: Limit = 100,
 ) -> Page[Load]:
@@ -109,7 +114,7 @@ async def list_loads(
 
 
 @get("/loads/{load_id:int}")
-async def get_load(store: Store, tenant: str, load_id: Id) -> LoadWithStacks:
+async def get_load(store: Db, tenant: Tenant, load_id: Id) -> LoadWithStacks:
     """One load, stack by stack."""
     query = """
         select l.*, to_jsonb(array(
@@ -123,7 +128,7 @@ async def get_load(store: Store, tenant: str, load_id: Id) -> LoadWithStacks:
 
 
 @get("/summary")
-async def get_summary(store: Store, tenant: str) -> Summary:
+async def get_summary(store: Db, tenant: Tenant) -> Summary:
     """How many loads are in each state, and how many exceptions are open."""
     query = """
         select
@@ -136,14 +141,14 @@ async def get_summary(store: Store, tenant: str) -> Summary:
 
 
 @get("/roles")
-async def list_roles(store: Store, tenant: str) -> list[LocationRole]:
+async def list_roles(store: Db, tenant: Tenant) -> list[LocationRole]:
     """The locations that have a role."""
     query = "select * from tracking.location_roles where tenant = %s order by location"
     return msgspec.convert(await store.rows(query, [tenant]), list[LocationRole])
 
 
 @put("/roles", status_code=204, opt={"scope": "admin"})
-async def set_role(store: Store, tenant: str, data: LocationRole) -> None:
+async def set_role(store: Db, tenant: Tenant, data: JSONBody[LocationRole]) -> None:
     """Say what a location's reads, past ones too, mean for shipments."""
     query = "select tracking.set_location_role(%s, %s, %s)"
     await store.rows(query, [tenant, data.location, data.role])

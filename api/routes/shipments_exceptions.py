@@ -5,11 +5,12 @@ from typing import Annotated, Literal
 
 import msgspec
 from litestar import Router, get, post
-from litestar.params import Parameter
+from litestar.params import FromQuery, JSONBody, QueryParameter
 
+from waypost.api.access import Tenant
 from waypost.api.routes.shipments import Id
 from waypost.api.shapes import After, Limit, Moment, Page, page
-from waypost.api.store import Store
+from waypost.api.store import Db
 
 MODES = ["site"]
 
@@ -81,7 +82,11 @@ class Correction(Recorded):
 
 @get("/exceptions")
 async def list_exceptions(
-    store: Store, tenant: str, kind: str | None = None, after: After = None, limit: Limit = 100
+    store: Db,
+    tenant: Tenant,
+    kind: FromQuery[str | None] = None,
+    after: After = None,
+    limit: Limit = 100,
 ) -> Page[OpenException]:
     """Open exceptions, newest first."""
     query = "select * from tracking.list_exceptions(%s, %s, %s, %s)"
@@ -90,9 +95,9 @@ async def list_exceptions(
 
 @get("/corrections")
 async def list_corrections(
-    store: Store,
-    tenant: str,
-    after: Annotated[int | None, Parameter(ge=1, lt=2**63)] = None,
+    store: Db,
+    tenant: Tenant,
+    after: Annotated[int | None, QueryParameter(ge=1, lt=2**63)] = None,
     limit: Limit = 100,
 ) -> Page[Correction]:
     """The audit trail, newest first."""
@@ -102,7 +107,7 @@ async def list_corrections(
 
 
 @post("/corrections", opt={"scope": "admin"})
-async def correct(store: Store, tenant: str, data: NewCorrection) -> Recorded:
+async def correct(store: Db, tenant: Tenant, data: JSONBody[NewCorrection]) -> Recorded:
     """Record a person's word. It has taken effect when the answer comes."""
     query = """
         select tracking.correct(
@@ -114,7 +119,9 @@ async def correct(store: Store, tenant: str, data: NewCorrection) -> Recorded:
 
 
 @post("/corrections/{correction_id:int}/undo", status_code=204, opt={"scope": "admin"})
-async def undo_correction(store: Store, tenant: str, correction_id: Id, data: Word) -> None:
+async def undo_correction(
+    store: Db, tenant: Tenant, correction_id: Id, data: JSONBody[Word]
+) -> None:
     """Take a correction back. It stays in the audit trail."""
     query = "select tracking.undo_correction(%s, %s, %s, %s)"
     await store.rows(query, [tenant, correction_id, data.reason, data.author])

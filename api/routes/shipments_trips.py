@@ -4,10 +4,12 @@ from datetime import date, datetime
 
 import msgspec
 from litestar import Router, get
+from litestar.params import FromPath, FromQuery
 
+from waypost.api.access import Tenant
 from waypost.api.routes.shipments import Id
 from waypost.api.shapes import After, Limit, Page, page
-from waypost.api.store import Store
+from waypost.api.store import Db
 
 MODES = ["site"]
 
@@ -61,10 +63,10 @@ class CycleTime(msgspec.Struct):
 
 @get("/outstanding")
 async def list_outstanding(
-    store: Store,
-    tenant: str,
-    destination: str | None = None,
-    presumed_lost: bool = False,
+    store: Db,
+    tenant: Tenant,
+    destination: FromQuery[str | None] = None,
+    presumed_lost: FromQuery[bool] = False,
     after: After = None,
     limit: Limit = 100,
 ) -> Page[Outstanding]:
@@ -78,7 +80,7 @@ async def list_outstanding(
 
 
 @get("/destinations")
-async def list_destinations(store: Store, tenant: str) -> list[Destination]:
+async def list_destinations(store: Db, tenant: Tenant) -> list[Destination]:
     """How many baskets are out, by destination and age."""
     query = "select * from tracking.outstanding_by_destination where tenant = %s order by 2"
     return msgspec.convert(await store.rows(query, [tenant]), list[Destination])
@@ -86,7 +88,10 @@ async def list_destinations(store: Store, tenant: str) -> list[Destination]:
 
 @get("/cycle-times")
 async def list_cycle_times(
-    store: Store, tenant: str, since: date | None = None, until: date | None = None
+    store: Db,
+    tenant: Tenant,
+    since: FromQuery[date | None] = None,
+    until: FromQuery[date | None] = None,
 ) -> list[CycleTime]:
     """The mean time from shipping to return, by destination; by default of the last 30 days."""
     query = """
@@ -98,7 +103,7 @@ async def list_cycle_times(
 
 @get("/baskets/{epc:str}/trips")
 async def list_trips(
-    store: Store, tenant: str, epc: str, after: After = None, limit: Limit = 100
+    store: Db, tenant: Tenant, epc: FromPath[str], after: After = None, limit: Limit = 100
 ) -> Page[Trip]:
     """A basket's trips, newest first."""
     query = _TRIPS + "tracking.list_trips(%s, %s, %s, %s)"
@@ -107,7 +112,7 @@ async def list_trips(
 
 @get("/loads/{load_id:int}/trips")
 async def list_load_trips(
-    store: Store, tenant: str, load_id: Id, after: After = None, limit: Limit = 100
+    store: Db, tenant: Tenant, load_id: Id, after: After = None, limit: Limit = 100
 ) -> Page[Trip]:
     """A load's baskets, in the order of packing."""
     query = _TRIPS + "tracking.list_load_trips(%s, %s, %s, %s)"

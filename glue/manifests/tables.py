@@ -3,9 +3,10 @@
 import re
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import chain
 
 from waypost.errors import WaypostError
-from waypost.files import Column, Grid, ReadOptions, Source, Table, open_grid, open_table
+from waypost.files import Column, Grid, ReadOptions, Source, Table, name_key, open_grid, open_table
 from waypost.manifests.fields import NAMES, Line, column_map, cut_off, filled, gather
 
 _REQUIRED = ("load", "oblpn", "destination")
@@ -40,9 +41,9 @@ def _table_lines(table: Table) -> Iterator[Line]:
 
 
 def _oracle_kind(grid: Grid, name: str, options: ReadOptions) -> str | None:
-    """ "obl" or "obs" for a wide or so-named file that has no header."""
+    """Which of Oracle's files it is, by its name or else its width; none has a header."""
     head = [line.cells for line in grid.head()]
-    if grid.separator != "|" or not head or any(map(_is_header, head)):
+    if grid.separator != "|" or not head or any(_is_header(cells, options) for cells in head):
         return None
     if named := _ORACLE_NAME.search(name):
         return named[1].lower()
@@ -50,8 +51,10 @@ def _oracle_kind(grid: Grid, name: str, options: ReadOptions) -> str | None:
     return next((k for k in ("obs", "obl") if width >= max(_positions(k, options).values())), None)
 
 
-def _is_header(cells: list[str]) -> bool:
-    return len(cells) > 2 and not any(cell.isdigit() for cell in cells) and all(cells[:-1])
+def _is_header(cells: list[str], options: ReadOptions) -> bool:
+    names = [*chain(*NAMES.values()), *column_map(options.columns, "csv").values()]
+    known = {name_key(name) for name in names if not name.isdigit()}
+    return len(known & {name_key(cell[:200]) for cell in cells if cell}) >= 2
 
 
 def _positions(kind: str, options: ReadOptions) -> dict[str, int]:

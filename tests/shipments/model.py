@@ -1,4 +1,4 @@
-"""The rules of shipments, written plainly for a whole history. It shares no code with the product."""
+"""The rules of shipments, for a whole history. They share no code with the product."""
 
 from collections import defaultdict
 from dataclasses import dataclass
@@ -40,6 +40,10 @@ class Trip:
         if self.load and self.load.status == "shipped" and not self._ended_before_due():
             return max(self.load.ship_at, packed_at)
         return None
+
+    def row(self):
+        image, number = self.label and self.label.image, self.load and self.load.number
+        return self.started_at, image, number, self.state, self.shipped_at, self.ended_at
 
     def _ended_before_due(self):
         return self.load and self.ended_at and self.ended_at <= self.load.ship_at
@@ -165,16 +169,13 @@ def outcome(listings, labels, reads):
         if not (load := load_of(label, loads)):
             waiting.add((label.image, "missing_stack"))
         elif not any(
-            (t.load, t.label.oblpn) == (load, label.oblpn) and abs(t.label.time - label.time) < REUSE
+            (t.load, t.label.oblpn) == (load, label.oblpn)
+            and abs(t.label.time - label.time) < REUSE
             for _, t in trips
             if t.label
         ):
             waiting.add((label.image, "no_baskets"))
-    trip_rows = {
-        (e, t.started_at, t.label and t.label.image, t.load and t.load.number, t.state)
-        + (t.shipped_at, t.ended_at)
-        for e, t in trips
-    }
+    trip_rows = {(epc, *trip.row()) for epc, trip in trips}
     return [load_rows, trip_rows, waiting, waiting]
 
 

@@ -130,7 +130,9 @@ def test_racing_senders_and_workers(db, connect, seed):
     with ThreadPoolExecutor(6) as pool:
         workers = [pool.submit(work, connect()) for _ in range(3)]
         try:
-            list(pool.map(send, [connect() for _ in range(3)], [statements[i::3] for i in range(3)]))
+            list(
+                pool.map(send, [connect() for _ in range(3)], [statements[i::3] for i in range(3)])
+            )
         finally:
             sent.set()
     for worker in workers:
