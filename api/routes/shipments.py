@@ -17,7 +17,7 @@ from waypost.manifests import INGEST, SETTINGS, Reading, read_manifest
 
 MODES = ["site"]
 
-Id = Annotated[int, PathParameter(ge=1, lt=2**63)]
+Id = Annotated[int, PathParameter(ge=1, le=2**63 - 1)]
 State = Literal["planned", "packed", "shipped", "partly_returned", "returned", "cancelled"]
 
 

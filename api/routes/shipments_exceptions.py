@@ -97,7 +97,7 @@ async def list_exceptions(
 async def list_corrections(
     store: Db,
     tenant: Tenant,
-    after: Annotated[int | None, QueryParameter(ge=1, lt=2**63)] = None,
+    after: Annotated[int | None, QueryParameter(ge=1, le=2**63 - 1)] = None,
     limit: Limit = 100,
 ) -> Page[Correction]:
     """The audit trail, newest first."""
