@@ -50,3 +50,12 @@ def file_options(command: Callable[..., None]) -> Callable[..., None]:
     for flag in reversed(_FLAGS.values()):
         decorated = flag(decorated)
     return decorated
+
+
+file_argument = click.argument("file", metavar="FILE")
+dry_run_option = click.option(
+    "--dry-run", is_flag=True, help="Show how the file would be read, and write nothing."
+)
+time_zone_option = click.option(
+    "--time-zone", metavar="ZONE", help="For times without an offset: Europe/Brussels, +01:00."
+)

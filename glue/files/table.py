@@ -8,7 +8,7 @@ from itertools import zip_longest
 
 from waypost.errors import WaypostError
 from waypost.files.cells import listed, name_key, quoted
-from waypost.files.grid import Grid, Line, open_grid
+from waypost.files.grid import Grid, SheetTest, open_grid
 from waypost.files.limits import HEADER_SEARCH_ROWS
 from waypost.files.numbers import NumberFormat, NumberSurvey, is_number
 from waypost.files.options import DEFAULTS, ReadOptions
@@ -125,16 +125,15 @@ def open_table(
     file: Input, columns: Sequence[Column], options: ReadOptions = DEFAULTS
 ) -> Iterator[Table]:
     """Open a table whose header, below any title rows, has every required column."""
-    names = [column.name for column in columns]
-    for name, _ in options.columns:
-        if name not in names:
-            raise WaypostError(f"--column cannot set {name!r}", f"Use one of {', '.join(names)}.")
+    with open_grid(file, options, wanted=sheet_test(columns, options)) as grid:
+        yield find_table(grid, columns, options)
 
-    def wanted(head: list[Line]) -> bool:
-        return any(not _lacking(columns, _match(line.cells, columns, options)) for line in head)
 
-    with open_grid(file, options, wanted=wanted) as grid:
-        yield _find_table(grid, columns, options)
+def sheet_test(columns: Sequence[Column], options: ReadOptions) -> SheetTest:
+    """Tells a workbook's sheets that have the required columns."""
+    return lambda head: any(
+        not _lacking(columns, _match(line.cells, columns, options)) for line in head
+    )
 
 
 def find_column(header: Sequence[str], name: str) -> int | None:
@@ -165,7 +164,12 @@ def _lacking(columns: Sequence[Column], positions: dict[str, int]) -> list[Colum
     return [column for column in columns if column.required and column.name not in positions]
 
 
-def _find_table(grid: Grid, columns: Sequence[Column], options: ReadOptions) -> Table:
+def find_table(grid: Grid, columns: Sequence[Column], options: ReadOptions) -> Table:
+    """The table whose header is the line of `grid` that names the most of `columns`."""
+    names = [column.name for column in columns]
+    for name, _ in options.columns:
+        if name not in names:
+            raise WaypostError(f"--column cannot set {name!r}", f"Use one of {', '.join(names)}.")
     head = grid.head()
     if not head:
         raise WaypostError(f"{grid.source.name} holds no rows", "Export it again.")

@@ -14,7 +14,7 @@ _ZONE_HOURS = {"z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "cet": 1, "mez":
 _ZONE_HOURS |= {"mesz": 2, "eet": 2, "eest": 3, "jst": 9, "aest": 10, "aedt": 11, "nzst": 12}
 _ZONE_HOURS |= {"nzdt": 13, "edt": -4, "est": -5, "mdt": -6, "mst": -7, "pdt": -7, "pst": -8}
 
-_ISO = re.compile(r"20\d\d-\d\d-\d\d[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?(?:Z|[+-]\d\d:?\d\d)?")
+_ISO = re.compile(r"20\d\d-\d\d-\d\d[T ]\d\d:\d\d(?::\d\d(?:\.\d{1,6})?)?(?:Z|[+-][01]\d:?\d\d)?")
 _DATE_AND_CLOCK = re.compile(
     r"(.{6,}?)(?:,? +(?:at |um |kl\.? |klo |- )?|(?<=\d)[T_-])(\d{1,2}[:h]\d\d.*)", re.IGNORECASE
 )
@@ -23,7 +23,8 @@ _COMPACT = re.compile(r"((?:19|20)\d{6})[T _]?(\d\d)(\d\d)(\d\d)?(Z|[+-]\d{4})?"
 _CLOCK = re.compile(
     r"(\d{1,2})(?:[:h.]([0-5]\d)(?:[:.]([0-5]\d|60)(?:[.,:](\d{1,12}))?)?)?"
     r" ?(?:([ap])\.? ?m\.?|uhr|h)?"
-    r" ?(?:(?:utc|gmt)? ?([+-])(\d{1,2})(?::?([0-5]\d))?(?: [a-z]{3,4}|\[[\w/+-]+\])?|([a-z]{1,4}))?",
+    r" ?(?:(?:utc|gmt)? ?([+-])(\d{1,2})(?::?([0-5]\d))?(?: [a-z]{3,4}|\[[\w/+-]+\])?"
+    r"|([a-z]{1,4}))?",
     re.IGNORECASE | re.ASCII,
 )
 _NUMBER = re.compile(r"\d{5,19}(?:[.,]\d+)?", re.ASCII)
@@ -98,7 +99,7 @@ class TimeFormat:
 
         The result is naive unless the text gives an offset; `LocalClock` places it.
         """
-        if not clock and _ISO.fullmatch(text) and not _has_nanoseconds(text):
+        if not clock and _ISO.fullmatch(text):
             try:
                 return datetime.fromisoformat(text)
             except ValueError:
@@ -116,13 +117,9 @@ class TimeFormat:
         return datetime.combine(day, time(), parsed[1]) + parsed[0]
 
 
-def _has_nanoseconds(text: str) -> bool:
-    return len(text) > 26 and text[19] == "." and text[20:27].isdigit()
-
-
 def is_time(text: str) -> bool:
     """Whether the text is a date, with or without a time of day, in any order."""
-    for order in ORDERS:
+    for order in ORDERS if len(text) >= 5 else ():
         try:
             TimeFormat(order).parse(text)
         except BadValue:

@@ -43,11 +43,11 @@ class _RepeatedHour:
     has_turned: bool = False
     has_repeated: bool = False
 
-    def fold(self, local: datetime) -> int:
+    def fold(self, local: datetime, jitter: timedelta | None) -> int:
         """0 or 1. The hour may be written twice in a row, or with its times in pairs."""
-        if local > self.furthest if self.is_descending else local < self.furthest:
-            self.has_turned = True
-        is_again = self.has_turned or local == self.furthest
+        back = local - self.furthest if self.is_descending else self.furthest - local
+        self.has_turned |= back > (jitter or timedelta())
+        is_again = self.has_turned or (not back and jitter is None)
         self.furthest = local
         self.has_repeated |= is_again
         return int(is_again != self.is_descending)
@@ -59,6 +59,7 @@ class LocalClock:
 
     zone: tzinfo | None
     marks_ends: bool = False  # The times end intervals, so the repeated hour may end at 03:00.
+    jitter: timedelta | None = None  # Of events, which may share a time or be out of order.
     was_needed: bool = False
     _previous: dict[Hashable, datetime] = field(default_factory=dict)
     _repeated: dict[Hashable, _RepeatedHour] = field(default_factory=dict)
@@ -72,20 +73,31 @@ class LocalClock:
                 "Name it with --time-zone, such as --time-zone Europe/Brussels or --time-zone UTC.",
             )
         self.was_needed = True
-        previous = self._previous.get(series, local)
+        previous = self._previous.get(series)
         self._previous[series] = local
         offsets = self._offsets(local)
         if offsets[0] < offsets[1] and self._is_inside_jump(local):
             raise SkippedTime(f"{local} does not exist in {self.zone}: the clocks went forward")
         if offsets[0] > offsets[1]:
-            return _utc(local, offsets[self._fold(local, previous, series)])
-        hour = self._repeated.pop(series, None)
-        if hour and self.marks_ends and not hour.has_repeated and not hour.is_descending:
+            return _utc(local, offsets[self._fold(local, previous or local, series)])
+        hour = None if self.jitter else self._repeated.pop(series, None)
+        if self.marks_ends and (hour or previous == local):
             before = self._offsets(local - _INSTANT)
-            if before[0] > before[1]:  # This 03:00 ends the first of the two hours.
-                self._repeated[series] = _RepeatedHour(local, False, has_repeated=True)
+            is_descending = not hour or hour.is_descending
+            if before[0] > before[1] and not (hour and hour.has_repeated):
+                # This 03:00 ends the first of the two hours.
+                self._repeated[series] = _RepeatedHour(
+                    local, is_descending, has_turned=is_descending, has_repeated=True
+                )
                 return _utc(local, before[0])
         return _utc(local, offsets[0])
+
+    def day_start(self, midnight: datetime) -> datetime:
+        """When a day begins, also where the clocks change at midnight."""
+        if midnight.tzinfo or not self.zone:
+            return self.resolve(midnight)
+        self.was_needed = True
+        return _utc(midnight, self._offsets(midnight)[0])
 
     def candidates(self, local: datetime) -> set[datetime]:
         """Each instant that `local` may mean, whatever came before it."""
@@ -106,7 +118,7 @@ class LocalClock:
     def _fold(self, local: datetime, previous: datetime, series: Hashable) -> int:
         hour = self._repeated.get(series)
         if hour and abs(local - hour.furthest) <= timedelta(hours=2):
-            return hour.fold(local)
+            return hour.fold(local, self.jitter)
         self._repeated[series] = _RepeatedHour(local, is_descending=previous > local)
         return int(previous > local)
 

@@ -1,0 +1,136 @@
+"""What each column of a meter file is for."""
+
+from collections.abc import Iterator
+from contextlib import closing
+from dataclasses import dataclass
+from functools import lru_cache
+from itertools import islice
+from typing import NamedTuple
+
+from waypost.errors import WaypostError
+from waypost.files.cells import listed, name_key, quoted
+from waypost.files.meters.header import Sheet
+from waypost.files.meters.options import SHAPE_ROLES, VALUE_ROLES, MeterOptions
+from waypost.files.meters.time_columns import Stamp, find_stamps
+from waypost.files.meters.vocabulary import SHAPE_HEADERS, Meaning, meaning_of
+from waypost.files.table import Row, find_column
+
+_SAMPLE_ROWS = 200
+_key = lru_cache(maxsize=4096)(name_key)
+
+
+class Channel(NamedTuple):
+    """One stream of numbers: a column, or in a long table its rows of one register and unit."""
+
+    column: int
+    labels: tuple[str, ...]
+    unit: str
+
+
+@dataclass
+class Layout:
+    sheet: Sheet
+    sample: list[list[str]]
+    start: Stamp
+    end: Stamp | None
+    roles: dict[int, str]  # Columns that describe a row: "device", "register", "unit"...
+    values: dict[int, int | None]  # Columns that may hold numbers, and the column of their unit.
+    filters: list[tuple[int, str]]
+
+    def __post_init__(self) -> None:
+        self._labels = [
+            (index, role)
+            for index, role in sorted(self.roles.items())
+            if role in ("register", "type", "tariff")
+        ]
+
+    def rows(self) -> Iterator[tuple[Row, list[str]]]:
+        """The rows that pass --where, and the broken ones."""
+        for row, cells in self.sheet:
+            if row.problem or all(_key(cells[i]) == wanted for i, wanted in self.filters):
+                yield row, cells
+
+    def column(self, role: str) -> int | None:
+        return next((index for index, found in self.roles.items() if found == role), None)
+
+    def labels(self, cells: list[str]) -> tuple[str, ...]:
+        return tuple(text for i, role in self._labels if (text := _label(role, cells[i])))
+
+    def name(self, index: int) -> str:
+        return quoted(self.sheet.names[index]) if self.sheet.names[index] else f"column {index + 1}"
+
+    def channel_name(self, channel: Channel) -> str:
+        rows = " ".join((*channel.labels, channel.unit)).strip()
+        return self.name(channel.column) + (f" for {quoted(rows)}" if rows else "")
+
+
+@lru_cache(maxsize=4096)
+def _label(role: str, cell: str) -> str:
+    if role == "tariff" and cell:
+        return cell if meaning_of(cell).part else f"tariff {cell}"
+    # A "type" is as often "estimated" or "actual", which does not start another series.
+    return cell if role == "register" or meaning_of(cell) != Meaning() else ""
+
+
+def find_layout(sheet: Sheet, options: MeterOptions) -> Layout:
+    stated = _stated_columns(sheet)
+    with closing(cells for row, cells in sheet if not row.problem) as rows:
+        sample = list(islice(rows, max(5, min(_SAMPLE_ROWS, 20_000 // len(sheet.header)))))
+    timing = [(role, index) for role, index in stated if role in ("time", "date", "start", "end")]
+    start, end = find_stamps(sheet.names, sample, timing)
+    roles = {index: "time" for stamp in (start, end) if stamp for index in stamp.indexes}
+    roles |= {index: role for role, index in stated if index not in roles}
+    by_hand = {
+        locate(sheet, name) for role, name in sheet.table.options.columns if role in VALUE_ROLES
+    }
+    _add_named_roles(sheet.header, roles, by_hand)
+    units = sorted(index for index, role in roles.items() if role == "unit")
+    indexes = [len(sheet.header) - 1] if sheet.slots else range(len(sheet.header))
+    values = {
+        index: next((unit for unit in units if unit > index), units[-1] if units else None)
+        for index in indexes
+        if index not in roles
+    }
+    filters = [(_require(sheet, name, "--where"), name_key(v)) for name, v in options.where]
+    return Layout(sheet, sample, start, end, roles, values, filters)
+
+
+def locate(sheet: Sheet, name: str) -> int | None:
+    found = find_column(sheet.names, name)
+    return find_column(sheet.header, name) if found is None else found
+
+
+def _require(sheet: Sheet, name: str, flag: str) -> int:
+    if (index := locate(sheet, name)) is None:
+        raise WaypostError(
+            f"The file has no column {name!r}",
+            f"Give {flag} a column's number or one of {listed(sheet.header, 20)}.",
+        )
+    return index
+
+
+def _stated_columns(sheet: Sheet) -> list[tuple[str, int]]:
+    pairs = sheet.table.options.columns
+    for role, _ in pairs:
+        if role not in SHAPE_ROLES + VALUE_ROLES:
+            raise WaypostError(
+                f"--column cannot set {role!r}",
+                f"Use one of {', '.join(SHAPE_ROLES + VALUE_ROLES)}.",
+            )
+    return [
+        (role, _require(sheet, name, "--column")) for role, name in pairs if role in SHAPE_ROLES
+    ]
+
+
+def _add_named_roles(header: list[str], roles: dict[int, str], taken: set[int | None]) -> None:
+    keys = [name_key(cell[:200]) for cell in header]
+    for role, known in SHAPE_HEADERS.items():
+        free = [
+            i for i, key in enumerate(keys) if key in known and i not in roles and i not in taken
+        ]
+        free.sort(key=lambda index: known.index(keys[index]))
+        if role == "duration" and len(free) > 1:
+            roles |= dict.fromkeys(free, "unused")
+        for index in free:
+            is_second = role in ("device", "duration") and role in roles.values()
+            roles.setdefault(index, "unused" if is_second else role)
