@@ -62,6 +62,9 @@ SAME_HALF_HOURS = {
     "row of units": "Date,Time,Consumption / ,,Wh / 2024-01-15,00:00,250 / 2024-01-15,00:30,125"
     " / Total,,375",
     "mixed units": "time,usage,unit / 2024-01-15 00:00,250,Wh / 2024-01-15 00:30,0.125,KWH",
+    "units in cells": "Time,Usage / 2024-01-15 00:00,0.25 kWh / 2024-01-15 00:30,125 Wh",
+    "unit in two words": "Time,Usage (k Wh) / 2024-01-15 00:00,0.25 / 2024-01-15 00:30,0.125",
+    "unit with a point": "Time,Usage kW·h / 2024-01-15 00:00,0.25 / 2024-01-15 00:30,0.125",
     "own rows": "device,time,interval_imported_kwh,interval_seconds"
     " / m,2024-01-15T00:00:00Z,0.25,1800 / m,2024-01-15T00:30:00Z,0.125,1800",
 }
@@ -221,6 +224,16 @@ def test_bad_lines_are_set_aside_with_their_reason():
         "line 6: it has 3 cells, and the header has 2",
         "line 7: 2024-03-31 02:30:00 does not exist in Europe/Berlin: the clocks went forward",
     ]
+
+
+def test_a_misspelt_register_is_set_aside_and_not_lost():
+    rows = [f"2024-01-15 10:{n:02},Offtake Night,1,kWh" for n in range(40)]
+    rows[1] = rows[1].replace("Night", "Nihgt")
+    rows[2] = rows[2].replace("Night", "Night!!x")
+    rows[3] = rows[3].replace("kWh", "kHw")
+    found = read("\n".join(["start,register,volume,unit", *rows]))
+    assert len(found) == 40
+    assert [row[:6] for row in found if "unlike" in row] == ["line 3", "line 4", "line 5"]
 
 
 def series(header, *values, day="2024-01-15", hour=10):

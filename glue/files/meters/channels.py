@@ -172,9 +172,12 @@ def _without_production(chosen: list[Series]) -> list[Series]:
 
 def _best(candidates: list[Series], prefers_register: bool) -> list[Series]:
     most = max(series.count for series in candidates)
+    usual = {series.meaning.part for series in candidates if series.count * 10 >= most}
     tests = (
-        # A name on a handful of rows is a slip of the pen, unless it is a tariff's.
-        lambda s: s.count * 10 >= most or bool(s.meaning.part),
+        # A name on a handful of rows is a slip of the pen, unless it is another tariff's.
+        lambda s: (
+            s.count * 10 >= most or not s.channel.labels or s.meaning.part not in {"", *usual}
+        ),
         lambda s: bool(s.meaning.unit),
         lambda s: s.meaning.rank == 2,
         lambda s: (s.meaning.kind == "register") == prefers_register,

@@ -114,7 +114,8 @@ def _first_reading(head: list[Line]) -> tuple[int, int] | None:
         return None
     column = max(sorted(votes), key=votes.__getitem__)
     for at, line in enumerate(head):
-        has_number = any(is_number(cell) for i, cell in enumerate(line.cells) if i != column)
+        others = (cell for index, cell in enumerate(line.cells) if index != column)
+        has_number = any(is_number(vocabulary.split_amount(cell)[0]) for cell in others)
         is_title = any(_names_time(below, column) for below in head[at + 1 : at + 2])
         if column in dated[at] and has_number and not is_title:
             return at, column

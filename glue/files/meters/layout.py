@@ -12,7 +12,7 @@ from waypost.files.cells import listed, name_key, quoted
 from waypost.files.meters.header import Sheet
 from waypost.files.meters.options import SHAPE_ROLES, VALUE_ROLES, MeterOptions
 from waypost.files.meters.time_columns import Stamp, find_stamps
-from waypost.files.meters.vocabulary import SHAPE_HEADERS, Meaning, meaning_of
+from waypost.files.meters.vocabulary import SHAPE_HEADERS, Meaning, meaning_of, split_amount
 from waypost.files.table import Row, find_column
 
 _SAMPLE_ROWS = 200
@@ -56,6 +56,12 @@ class Layout:
     def labels(self, cells: list[str]) -> tuple[str, ...]:
         return tuple(text for i, role in self._labels if (text := _label(role, cells[i])))
 
+    def amount(self, cells: list[str], index: int) -> tuple[str, str]:
+        """The text of a cell's number, and of the unit that the cell or its row gives."""
+        number, unit = split_amount(cells[index])
+        column = self.values[index]
+        return number, unit or ("" if column is None else cells[column])
+
     def name(self, index: int) -> str:
         return quoted(self.sheet.names[index]) if self.sheet.names[index] else f"column {index + 1}"
 
@@ -86,13 +92,17 @@ def find_layout(sheet: Sheet, options: MeterOptions) -> Layout:
     _add_named_roles(sheet.header, roles, by_hand)
     units = sorted(index for index, role in roles.items() if role == "unit")
     indexes = [len(sheet.header) - 1] if sheet.slots else range(len(sheet.header))
-    values = {
-        index: next((unit for unit in units if unit > index), units[-1] if units else None)
-        for index in indexes
-        if index not in roles
-    }
+    values = {i: _unit_column(sheet.names[i], i, units) for i in indexes if i not in roles}
     filters = [(_require(sheet, name, "--where"), name_key(v)) for name, v in options.where]
     return Layout(sheet, sample, start, end, roles, values, filters)
+
+
+def _unit_column(name: str, index: int, units: list[int]) -> int | None:
+    """The nearest unit column to the right, unless the header settles the unit."""
+    meaning = meaning_of(name)
+    if not units or meaning.unit or meaning.quantity in ("voltage", "frequency", "power_factor"):
+        return None
+    return next((unit for unit in units if unit > index), units[-1])
 
 
 def locate(sheet: Sheet, name: str) -> int | None:

@@ -6,7 +6,7 @@ from datetime import UTC, datetime, timedelta, tzinfo
 from functools import lru_cache
 
 from waypost.errors import WaypostError
-from waypost.files.cells import BadValue, is_missing, quoted
+from waypost.files.cells import BadValue, quoted
 from waypost.files.meters import vocabulary
 from waypost.files.meters.channels import Choice
 from waypost.files.meters.layout import Channel, Layout
@@ -18,6 +18,7 @@ from waypost.files.zones import LocalClock, SkippedTime, find_zone
 EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 MICROSECOND = timedelta(microseconds=1)
 _DAY = timedelta(days=1)
+_LARGEST = 1e15
 _DURATION = re.compile(r"(?:pt?)?(\d{1,8}) ?(s|m|h|d|)[a-z]*", re.IGNORECASE | re.ASCII)
 _SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86_400}
 
@@ -60,9 +61,9 @@ class RowReader:
             )
             for column in sorted({channel.column for channel in self.targets})
         }
-        self.strays = choice.strays
-        unused = {channel.labels for channel in survey.counts}
-        self.unused_labels = unused - {c.labels for c in (*self.targets, *self.strays)}
+        used = {*self.targets, *choice.strays}
+        self.ignored = survey.counts.keys() - used
+        self.unused_labels = {c.labels for c in self.ignored} - {c.labels for c in used}
         clock = layout.start.clock
         self.hours = (
             ""
@@ -169,19 +170,22 @@ class RowReader:
     def _values(self, labels: tuple[str, ...], cells: list[str]) -> dict[int, float]:
         values = {}
         for column, numbers in self.numbers.items():
-            unit = self.layout.values[column]
-            channel = Channel(column, labels, "" if unit is None else cells[unit])
-            if target := self.targets.get(channel):
-                try:
-                    value = numbers.parse(cells[column])
-                except BadValue as error:
-                    raise BadValue(f"{self.layout.name(column)}: {error.message}") from None
-                if value is not None:
-                    if abs(value) > 1e15:
-                        raise BadValue(f"{self.layout.name(column)}: {value} is too large")
-                    values[target[0]] = value if target[1] == 1 else round(value / target[1], 12)
-            elif channel in self.strays and not is_missing(cells[column]):
+            text, unit = self.layout.amount(cells, column)
+            channel = Channel(column, labels, unit)
+            if channel in self.ignored:
+                continue
+            try:
+                value = numbers.parse(text)
+            except BadValue as error:
+                raise BadValue(f"{self.layout.name(column)}: {error.message}") from None
+            if value is None:
+                continue
+            if abs(value) > _LARGEST:
+                raise BadValue(f"{self.layout.name(column)}: {value} is too large")
+            if channel not in self.targets:
                 raise BadValue(f"{self.layout.channel_name(channel)} is unlike the other rows")
+            series, size = self.targets[channel]
+            values[series] = value if size == 1 else round(value / size, 12)
         return values
 
     def _seconds(self, device: str, local: datetime, start: datetime, cells: list[str]) -> int:

@@ -5,9 +5,10 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from waypost.errors import WaypostError
-from waypost.files.cells import listed
+from waypost.files.cells import is_missing, listed
 from waypost.files.limits import MAX_CHANNELS, MAX_DEVICES
 from waypost.files.meters.layout import Channel, Layout
+from waypost.files.meters.vocabulary import find_unit
 from waypost.files.numbers import NumberSurvey, is_number
 from waypost.files.times import TimeSurvey
 
@@ -25,6 +26,7 @@ class Survey:
 def survey_file(layout: Layout, tick: Callable[[], None]) -> Survey:
     survey = Survey(numbers={index: NumberSurvey() for index in layout.values})
     device = layout.column("device")
+    with_units = {index for index in layout.values if find_unit(layout.sheet.names[index])}
     counts: Counter[tuple[int, tuple[str, ...], str]] = Counter()
     for row, cells in layout.rows():
         tick()
@@ -38,11 +40,13 @@ def survey_file(layout: Layout, tick: Callable[[], None]) -> Survey:
         survey.has_midnight_as_24 |= clock.startswith("24:00") or " 24:00" in date or "T24:" in date
         labels = layout.labels(cells)
         has_number = False
-        for index, unit in layout.values.items():
-            if is_number(cell := cells[index]):
+        for index in layout.values:
+            text, unit = layout.amount(cells, index)
+            # Under a header with a unit, even what is no number is an attempt at one.
+            if is_number(text) or (index in with_units and not is_missing(text)):
                 has_number = True
-                counts[index, labels, "" if unit is None else cells[unit]] += 1
-                survey.numbers[index].see(row.line, cell)
+                counts[index, labels, unit] += 1
+                survey.numbers[index].see(row.line, text)
         if device is not None and has_number and cells[device]:
             survey.devices.setdefault(cells[device], set()).add(hash(labels))
         if len(counts) > MAX_CHANNELS or len(survey.devices) > MAX_DEVICES:

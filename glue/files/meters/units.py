@@ -45,7 +45,7 @@ def channel_meaning(layout: Layout, channel: Channel, defaults: list[Unit]) -> M
     header = layout.sheet.names[channel.column]
     meaning = meaning_of(" ".join((header, *channel.labels)))
     unit = meaning.unit
-    if not unit and not is_missing(channel.unit):
+    if not is_missing(channel.unit):
         unit = find_unit(channel.unit)
         if not unit or meaning_of(channel.unit).is_foreign:
             return replace(meaning, is_foreign=True)

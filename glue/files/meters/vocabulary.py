@@ -39,6 +39,8 @@ _UNITS = [
 ] + [Unit("V", "voltage", 1), Unit("kV", "voltage", 0.001), Unit("Hz", "frequency", 1)]
 UNITS = {unit.name.lower(): unit for unit in _UNITS}
 _SPELT_UNIT = re.compile(r"\b(?:(k)ilo|(m)ega)? ?watts?(?: ?(h)(?:ours?|eures?))?\b")
+_SPLIT_UNIT = re.compile(r"\b(?:([km]) (?=wh?\b|va\b|var\b)|([km]?w) (?=h\b))")  # k Wh, kW·h
+_WITH_UNIT = re.compile(r"(.{0,60}\d) ?([kKM]?(?:[wW][hH]?|VA|var|V|Hz))")
 
 TIME = _any(
     "*time, time*, date*, *date, *datum*, *zeit, zeit*, *tijd*, *tid, tid*, *aika*, hor[ae]*, "
@@ -89,7 +91,7 @@ SHAPE_HEADERS = {
 }
 
 _FOREIGN = _any(
-    "gas*, gaz, water*, wasser*, m3, therms?, ccf, gj, k?varh, k?vah, costs?, kost*, *price*, "
+    "gas*, gaz, water*, wasser*, m3, therms?, ccf, gj, k? ?var ?h, k? ?va ?h, costs?, kost*, *price*, "
     "prijs, *preis, prix, pris, charges, eur, gbp, usd, sek, nok, dkk, co2, *temperatu*, temp, "
     r"max*, (?<!\d )min, minimum, fund, lag, lead, react(?:ive)? energy, blindarbeit, battery, "
     "charged, discharged, minus, forecast, status, quality"
@@ -177,7 +179,15 @@ def plain(text: str) -> str:
 def find_unit(text: str) -> Unit | None:
     """The unit that the text names. The last wins: "V1 power (kW)"."""
     spelt = _SPELT_UNIT.sub(lambda m: f"{m[1] or m[2] or ''}w{m[3] or ''}", plain(text))
+    for _ in range(2):
+        spelt = _SPLIT_UNIT.sub(lambda m: m[1] or m[2], spelt)
     return next((UNITS[word] for word in reversed(spelt.split()) if word in UNITS), None)
+
+
+def split_amount(cell: str) -> tuple[str, str]:
+    """The number and the unit of "1.5 kW"; any other cell comes back whole."""
+    found = _WITH_UNIT.fullmatch(cell) if cell[-1:].isalpha() else None
+    return (found[1], found[2]) if found else (cell, "")
 
 
 @lru_cache(maxsize=4096)
