@@ -10,6 +10,7 @@ from typing import NamedTuple, TextIO
 from waypost.errors import WaypostError
 from waypost.files.cells import clean
 from waypost.files.limits import MAX_COLUMNS, MAX_LINE_CHARACTERS, MAX_LINES_PER_ROW
+from waypost.files.text import damage, escaped
 
 SEPARATOR_NAMES = {"tab": "\t", "semicolon": ";", "pipe": "|", "comma": ",", "space": " "}
 _DECLARED = re.compile(r'\ufeff?"?sep=(.)"?[,;\t]*$', re.IGNORECASE)
@@ -61,9 +62,11 @@ def split_lines(text: TextIO, separator: str) -> Iterator[Line]:
                 f"Line {number} has more than the limit of {MAX_COLUMNS:,} columns",
                 "Check --separator, or export fewer columns.",
             )
+        if spoilt := damage("".join(cells)):
+            cells = [escaped(cell) for cell in cells]
         cells = [clean(cell) for cell in cells]
         if any(cells):
-            yield Line(number, cells, problem)
+            yield Line(number, cells, problem or spoilt)
 
 
 def _stated_separator(stated: str) -> str:

@@ -70,7 +70,7 @@ def _head(lines: Iterable[Line]) -> list[Line]:
 
 
 def _text_grid(source: Source, options: ReadOptions) -> Grid:
-    encoding = find_encoding(source, options.encoding)
+    encoding = find_encoding(source, options.encoding, allow_damage=True)
     with decode(source, encoding) as text:
         separator = find_separator(text, options.separator)
     names = {character: f"{name}s" for name, character in SEPARATOR_NAMES.items()}

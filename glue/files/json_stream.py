@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TextIO
 from waypost.errors import WaypostError
 from waypost.files.limits import MAX_LINE_CHARACTERS
 from waypost.files.source import Source
-from waypost.files.text import open_text
+from waypost.files.text import damage, decode, escaped, find_encoding
 
 # Outer arrays only group the items, so their brackets and commas count as space.
 _BETWEEN = re.compile(r"(?:[\s,\[\]\ufeff\x1e\0]+|(?://|```|#)[^\n]*)*+")
@@ -37,8 +37,10 @@ _DECODER = json.JSONDecoder(parse_float=_finite, parse_constant=_finite)
 
 def json_items(source: Source, encoding: str | None = None) -> Iterator[JsonItem]:
     """Stream the objects of a file. After a broken one, reading goes on with the next."""
-    with open_text(source, encoding) as text:
-        yield from _items(text)
+    with decode(source, find_encoding(source, encoding, allow_damage=True)) as text:
+        for item in _items(text):
+            spoilt = damage(item.text)
+            yield JsonItem(item.line, escaped(item.text), {}, spoilt) if spoilt else item
 
 
 def _items(text: TextIO) -> Iterator[JsonItem]:

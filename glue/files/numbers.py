@@ -19,11 +19,16 @@ def _pattern(mark: str, group: str) -> re.Pattern[str]:
 _PATTERNS = {"point": _pattern(r"\.", ","), "comma": _pattern(",", r"\.")}
 _TO_PYTHON = {"point": str.maketrans("", "", ", '’"), "comma": str.maketrans(",", ".", ". '’")}
 _WHOLE = re.compile(r"([+-]?\d{1,30})(?:[.,]0{1,2})?", re.ASCII)
+_ACCOUNTING = re.compile(r"\((\d[^()]*)\)|(\d[^-]*)-")  # (5) and 5- are -5.
 _LONGEST = 64
 
 
 def _plain(text: str) -> str:
-    return text if text.isascii() else unicodedata.normalize("NFKC", text).replace("−", "-")
+    if not text.isascii():
+        text = unicodedata.normalize("NFKC", text).replace("−", "-")
+    if text[-1:] in (")", "-") and (negative := _ACCOUNTING.fullmatch(text)):
+        return f"-{negative[1] or negative[2]}"
+    return text
 
 
 def is_number(text: str) -> bool:

@@ -39,9 +39,10 @@ class TagReadOptions:
 
 class Event(NamedTuple):
     line: int
-    device: str  # As the file names it; empty if it does not.
     text: str  # JSON.
     problem: str = ""  # Why it cannot be a read, where that is known before the database looks.
+    device: str = ""  # As the file names it.
+    is_vendors: bool = False  # Readers put their name on some kinds of event only.
 
 
 Events = Callable[[], Iterator[Event]]
@@ -89,9 +90,11 @@ class ReadTimes:
             )
 
 
-def _reader_name(name: object) -> str:
+def _named(event: Event, name: object) -> Event:
     text = clean(str(name)) if isinstance(name, str | int) else ""
-    return text if len(text) <= 200 and text.isprintable() else ""
+    if len(text) > 200 or "\n" in text or "\t" in text or "\r" in text:
+        return event._replace(problem="its reader's name is too long, or has a line break or tab")
+    return event._replace(device=text)
 
 
 def json_events(source: Source, reading: ReadOptions, times: ReadTimes) -> Events:
@@ -105,17 +108,20 @@ def json_events(source: Source, reading: ReadOptions, times: ReadTimes) -> Event
 def _json_event(item: JsonItem, times: ReadTimes) -> Event:
     value, data = item.value, item.value.get("data")
     name = value.get("device") or value.get("hostname")
-    device = _reader_name(name or (data.get("hostName") if isinstance(data, dict) else None))
+    name = name or (data.get("hostName") if isinstance(data, dict) else None)
+    event = _named(Event(item.line, item.text, item.problem, is_vendors="epc" not in value), name)
     time = value.get("time", value.get("timestamp"))
-    if "epc" not in value or (time and not _LOCAL_TIME.fullmatch(str(time))):
+    if event.is_vendors or (time and not _LOCAL_TIME.fullmatch(str(time))):
         times.timed += not item.problem
-        return Event(item.line, device, item.text, item.problem)
+        return event
     try:
-        placed = times.placed(TimeFormat().parse(time), device) if time else times.absent()
+        placed = (
+            times.placed(TimeFormat().parse(str(time)), event.device) if time else times.absent()
+        )
     except BadValue as error:
-        return Event(item.line, device, item.text, error.message)
+        return event._replace(problem=error.message)
     rest = {key: found for key, found in value.items() if key != "timestamp"}
-    return Event(item.line, device, json.dumps(rest | {"time": placed}))
+    return event._replace(text=json.dumps(rest | {"time": placed}))
 
 
 def grid_events(grid: Grid, reading: ReadOptions, times: ReadTimes) -> tuple[list[str], Events]:
@@ -125,7 +131,7 @@ def grid_events(grid: Grid, reading: ReadOptions, times: ReadTimes) -> tuple[lis
         if len(first) >= 8 and _SPACED_HEX.fullmatch(first):  # A bare list of tags.
             return _table_events(Table(grid, ["epc"], 0, {"epc": 0}, reading), times)
         if len(head) == 1 and " " in first:  # Impinj readers tell their status in plain text.
-            status = [Event(head[0].number, "", json.dumps(first))]
+            status = [Event(head[0].number, json.dumps(first))]
             return ["Format: a status message"], lambda: iter(status)
     return _table_events(find_table(grid, COLUMNS, reading), times)
 
@@ -142,7 +148,6 @@ def _table_events(table: Table, times: ReadTimes) -> tuple[list[str], Events]:
 
 
 def _row_event(row: Row, dates: TimeFormat, numbers: NumberFormat, times: ReadTimes) -> Event:
-    device = _reader_name(row["device"])
     try:
         if row.problem:
             raise BadValue(row.problem)
@@ -153,8 +158,9 @@ def _row_event(row: Row, dates: TimeFormat, numbers: NumberFormat, times: ReadTi
             "rssi": numbers.parse(row["rssi"]),
         }
     except BadValue as error:
-        return Event(row.line, device, json.dumps(row.record(), ensure_ascii=False), error.message)
-    return Event(row.line, device, json.dumps(read))
+        record = json.dumps(row.record(), ensure_ascii=False)
+        return _named(Event(row.line, record, error.message), row["device"])
+    return _named(Event(row.line, json.dumps(read)), row["device"])
 
 
 def _row_time(row: Row, dates: TimeFormat, times: ReadTimes) -> str:

@@ -39,7 +39,7 @@ class TagReadFile:
     events: Events
     devices: Counter[str] = field(default_factory=Counter)
     problems: list[Event] = field(default_factory=list)  # The first few.
-    device: str = ""  # For every event, if there is one for all.
+    device: str = ""  # For every event, if one was stated.
 
     def payloads(self, report: Report = silent) -> Iterator[tuple[str, str]]:
         """(device, JSON text) in batches. What is unreadable goes too, to be kept."""
@@ -61,6 +61,8 @@ class TagReadFile:
 
     def _addressed(self, event: Event) -> tuple[str, str]:
         device = self.device or event.device
+        if not device and event.is_vendors and len(self.devices) == 1:
+            (device,) = self.devices
         if device and not event.problem:
             return device, event.text
         problem = event.problem or "it names no reader"
@@ -116,7 +118,7 @@ def _surveyed(
         )
     if unnamed and not file.devices and not options.device:
         raise WaypostError("The file does not say which reader it is from", "Give --device.")
-    if options.device or len(file.devices) == 1:
-        file.device = options.device or next(iter(file.devices))
+    if options.device:
+        file.device = options.device
         file.devices = Counter({file.device: unnamed + file.devices.total()})
     return file

@@ -11,6 +11,9 @@ from waypost.errors import WaypostError
 from waypost.files.limits import MIB
 from waypost.files.source import Source
 
+DAMAGED = "utf-8 with damaged lines"
+"""Bytes that are not UTF-8 come through as lone surrogates, for `damage` to find."""
+
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -19,9 +22,9 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _CONTROL = re.compile(rb"[\x01-\x08\x0e-\x19\x1c-\x1f]")
-_DAMAGE = re.compile(rb"\xff[\xfe\xff]+")
 _ESCAPED = re.compile("[\udc80-\udcff]")
 _DECODED = re.compile("[^\x00-\x7f\udc80-\udcff]")
+_MIXED = re.compile(f"{_ESCAPED.pattern}{_DECODED.pattern}|{_DECODED.pattern}{_ESCAPED.pattern}")
 _SIGN = "[ƒ†‡ˆ‰‹›¤¦¨¬¯¸¹¶¼½¾¡¢£¥±×÷¿˜]"
 _HIGH = "[^\x00-\x7f\xa0]"
 _NOT_WESTERN = re.compile(  # What other code pages look like when read as Windows-1252:
@@ -41,8 +44,11 @@ def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
 codecs.register_error("waypost-1252", _as_windows_1252)
 
 
-def find_encoding(source: Source, stated: str | None = None) -> str:
-    """The encoding that the file marks, else the stated one, else what its bytes allow."""
+def find_encoding(source: Source, stated: str | None = None, *, allow_damage: bool = False) -> str:
+    """The encoding that the file marks, else the stated one, else what its bytes allow.
+
+    A caller that can set single lines aside may `allow_damage`, and then may get `DAMAGED`.
+    """
     head = source.head(4096)
     for mark, encoding in _MARKS:
         if head.startswith(mark):
@@ -54,7 +60,19 @@ def find_encoding(source: Source, stated: str | None = None) -> str:
             return encoding
     if len(_CONTROL.findall(head)) > max(4, len(head) / 20):
         raise WaypostError(f"{source.name} is not text", "Export it as CSV, JSON or xlsx.")
-    return _utf8_or_western(source)
+    return _utf8_or_western(source, allow_damage)
+
+
+def damage(text: str) -> str:
+    """What is wrong with the bytes behind decoded text, if anything."""
+    if text.isascii() or not _ESCAPED.search(text):
+        return ""
+    return "it is not UTF-8; if it is in a code page, name that with --encoding"
+
+
+def escaped(text: str) -> str:
+    """Damaged text in a form that can be kept: each bad byte as a backslash escape."""
+    return text.encode(errors="surrogateescape").decode(errors="backslashreplace")
 
 
 @contextmanager
@@ -69,6 +87,8 @@ def decode(source: Source, encoding: str) -> Iterator[TextIO]:
     """Like `open_text`, for an encoding that `find_encoding` gave."""
     source.stream.seek(0)
     errors = "waypost-1252" if encoding.startswith("utf-8") else "replace"
+    if encoding == DAMAGED:
+        encoding, errors = "utf-8", "surrogateescape"
     text = io.TextIOWrapper(source.stream, encoding, errors)
     try:
         yield text
@@ -81,7 +101,7 @@ def first_character(source: Source, encoding: str | None = None) -> str:
     """The first character after space and comments: "{" or "[" for JSON, "<" for XML."""
     if source.is_workbook:
         return ""
-    with open_text(source, encoding) as text:
+    with decode(source, find_encoding(source, encoding, allow_damage=True)) as text:
         head = text.read(16_384)
     return _PREAMBLE.sub("", head, count=1)[:1]
 
@@ -110,24 +130,29 @@ def _checked(source: Source, encoding: str) -> str:
     return name
 
 
-def _utf8_or_western(source: Source) -> str:
-    """UTF-8, also with a few stray bytes; else Windows-1252, if that gives Western words."""
+def _utf8_or_western(source: Source, allow_damage: bool) -> str:
+    """UTF-8, also with stray Western letters; else Windows-1252, if that gives Western words."""
     decoder = codecs.getincrementaldecoder("utf-8")("surrogateescape")
-    good = bad = 0
-    sample = b""
+    good = bad = lines = odd_lines = 0
+    sample = ""  # Lines that are not UTF-8.
     for chunk in _chunks(source):
         text = decoder.decode(chunk)
+        lines += max(chunk.count(b"\n"), chunk.count(b"\r"))
         if not text.isascii():
             good += _DECODED.subn("", text)[1]
-            bad += (strays := _ESCAPED.subn("", text)[1])
-            if strays and len(sample) < MIB:
-                sample += b"\n".join(line for line in chunk.splitlines() if not line.isascii())
-    if bad <= good:
+            bad += _ESCAPED.subn("", text)[1]
+            odd = [line for line in text.splitlines() if _ESCAPED.search(line)]
+            odd_lines += len(odd)
+            sample += "\n".join([*odd, ""]) if len(sample) < MIB else ""
+    if not bad:
         return "utf-8"
-    # Damaged bytes are no sign of a code page, and spoil only their own rows.
-    if _NOT_WESTERN.search(_DAMAGE.sub(b"", sample).decode("cp1252", "replace")):
-        raise _unknown_code_page(source, sample)
-    return "cp1252"
+    strays = _DECODED.sub("a", sample).encode(errors="surrogateescape").decode("cp1252", "replace")
+    if not _NOT_WESTERN.search(strays) and not _MIXED.search(sample):
+        return "utf-8" if good * 10 >= bad else "cp1252"
+    raw = sample.encode(errors="surrogateescape")
+    if allow_damage and odd_lines * 3 <= lines and source.head(16) != raw[:16]:
+        return DAMAGED
+    raise _unknown_code_page(source, raw)
 
 
 def _unknown_code_page(source: Source, sample: bytes) -> WaypostError:

@@ -93,6 +93,12 @@ def test_bad_rows_of_a_table_are_kept_with_their_line(db):
     assert kept == ["3", "5"]
 
 
+def test_a_read_is_never_filed_under_another_reader(db):
+    names = ["a", "", '"two\nlines"']
+    rows = [f"{EPC},177243933{n},{name}" for n, name in enumerate(names)]
+    assert load(db, "\n".join(["epc,time,device", *rows])) == (1, 0, 2)
+
+
 def test_a_file_larger_than_any_payload(db):
     reads = [{"epc": f"{n:024X}", "time": 1772439330, "note": "x" * 400} for n in range(12_000)]
     assert load(db, json.dumps(reads), device="r") == (12_000, 0, 0)

@@ -65,6 +65,8 @@ SAME_HALF_HOURS = {
     "units in cells": "Time,Usage / 2024-01-15 00:00,0.25 kWh / 2024-01-15 00:30,125 Wh",
     "unit in two words": "Time,Usage (k Wh) / 2024-01-15 00:00,0.25 / 2024-01-15 00:30,0.125",
     "unit with a point": "Time,Usage kW·h / 2024-01-15 00:00,0.25 / 2024-01-15 00:30,0.125",
+    "milli and prices": "Time,Usage mWh,Rate p/kWh,Sun W/m² / 2024-01-15 00:00,250000,24,5"
+    " / 2024-01-15 00:30,125000,24,7",
     "own rows": "device,time,interval_imported_kwh,interval_seconds"
     " / m,2024-01-15T00:00:00Z,0.25,1800 / m,2024-01-15T00:30:00Z,0.125,1800",
 }

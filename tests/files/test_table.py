@@ -67,13 +67,30 @@ def test_same_rows_however_saved(name):
 
 @pytest.mark.parametrize(
     ("encoding", "place"),
-    [("cp1251", "Склад"), ("gbk", "仓库一号"), ("cp932", "倉庫"), ("cp1250", "Wrocław")],
+    [
+        ("cp1251", "Склад"),
+        ("gbk", "仓库一号"),
+        ("gbk", "材刚激慈"),
+        ("cp932", "倉庫"),
+        ("cp1250", "Wrocław"),
+    ],
 )
 def test_other_code_pages_are_not_guessed(encoding, place):
     data = f"device,location\nr1,{place}\n".encode(encoding)
     with pytest.raises(WaypostError, match="--encoding"):
         read(data)
     assert read(data, encoding=encoding) == [{"device": "r1", "location": place}]
+
+
+def test_a_few_damaged_bytes_spoil_only_their_line():
+    *good, bad = read(PLAIN.encode() + b"r3,\xff\xfe\x81\n")
+    assert good == ROWS
+    assert "--encoding" in bad
+    assert items('{"a":1}\n{"a":"\udcff\udc81"}\n{"a":2}\n') == [
+        {"a": 1},
+        r'{"a":"\xff\x81"}',
+        {"a": 2},
+    ]
 
 
 def test_broken_lines_spoil_only_themselves():
@@ -118,7 +135,7 @@ def test_workbook_values_become_text():
 
 
 def items(text):
-    with open_source(text.encode()) as source:
+    with open_source(text.encode(errors="surrogateescape")) as source:
         return [item.text.strip() if item.problem else item.value for item in json_items(source)]
 
 

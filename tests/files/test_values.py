@@ -20,6 +20,7 @@ def numbers(*texts, separator="\t"):
 def test_a_column_settles_its_decimal_mark():
     assert numbers("1.234", "0.5", "1,234.5", "1e3", "?") == [1.234, 0.5, 1234.5, 1000, None]
     assert numbers("1.234", "0,5", "1 234,5", "−２") == [1234, 0.5, 1234.5, -2]
+    assert numbers("(70.5)", "3-") == [-70.5, -3]
     assert numbers("1.234", separator=",") == numbers("1,234", separator=";") == [1.234]
     with pytest.raises(WaypostError, match="--decimal"):
         numbers("1.234", "12")

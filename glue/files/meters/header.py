@@ -14,6 +14,7 @@ from waypost.files.meters.vocabulary import Meaning, meaning_of, plain
 from waypost.files.numbers import is_number
 from waypost.files.options import ReadOptions
 from waypost.files.table import Row, Table
+from waypost.files.text import DAMAGED
 from waypost.files.times import is_time
 
 _FEWEST_SLOTS = 4
@@ -148,6 +149,10 @@ def _below_header(
         header = [""] * max(len(line.cells) for line in head[first:])
         table = Table(grid, header, head[first].number - 1, {}, options)
         return Sheet(table, header, header, _title(head[:first]))
+    if damaged := grid.encoding == DAMAGED and head[at].problem:
+        raise WaypostError(
+            f"The header on line {head[at].number} is unreadable: {damaged}", "Or save it as UTF-8."
+        )
     last, units = head[at], []
     if at and _is_header(head[at - 1], column) and _is_units(last, head[at - 1], column):
         at, units = at - 1, last.cells

@@ -40,6 +40,8 @@ _UNITS = [
 UNITS = {unit.name.lower(): unit for unit in _UNITS}
 _SPELT_UNIT = re.compile(r"\b(?:(k)ilo|(m)ega)? ?watts?(?: ?(h)(?:ours?|eures?))?\b")
 _SPLIT_UNIT = re.compile(r"\b(?:([km]) (?=wh?\b|va\b|var\b)|([km]?w) (?=h\b))")  # k Wh, kW·h
+_MILLI = re.compile(r"(?<![A-Za-z])m(Wh|W|V)(?![A-Za-z])")
+_PRICE_OR_DENSITY = re.compile(r"[€$£°]|/ ?[kM]Wh|/ ?m[2²]", re.IGNORECASE)
 _WITH_UNIT = re.compile(r"(.{0,60}\d) ?([kKM]?(?:[wW][hH]?|VA|var|V|Hz))")
 
 TIME = _any(
@@ -91,7 +93,8 @@ SHAPE_HEADERS = {
 }
 
 _FOREIGN = _any(
-    "gas*, gaz, water*, wasser*, m3, therms?, ccf, gj, k? ?var ?h, k? ?va ?h, costs?, kost*, *price*, "
+    "gas*, gaz, water*, wasser*, m3, therms?, ccf, gj, k? ?var ?h, k? ?va ?h, "
+    "costs?, kost*, *price*, "
     "prijs, *preis, prix, pris, charges, eur, gbp, usd, sek, nok, dkk, co2, *temperatu*, temp, "
     r"max*, (?<!\d )min, minimum, fund, lag, lead, react(?:ive)? energy, blindarbeit, battery, "
     "charged, discharged, minus, forecast, status, quality"
@@ -178,6 +181,9 @@ def plain(text: str) -> str:
 
 def find_unit(text: str) -> Unit | None:
     """The unit that the text names. The last wins: "V1 power (kW)"."""
+    if milli := _MILLI.search(text):  # Told from mega by its case alone.
+        base = UNITS[milli[1].lower()]
+        return Unit(f"m{base.name}", base.quantity, base.per_stored_unit * 1000)
     spelt = _SPELT_UNIT.sub(lambda m: f"{m[1] or m[2] or ''}w{m[3] or ''}", plain(text))
     for _ in range(2):
         spelt = _SPLIT_UNIT.sub(lambda m: m[1] or m[2], spelt)
@@ -197,7 +203,7 @@ def meaning_of(text: str) -> Meaning:
     quantity = unit.quantity if unit else next((q for q, p in _QUANTITIES if p.search(name)), "")
     direction, rank = next(((d, r) for d, r, p in _DIRECTIONS if p.search(name)), ("", 0))
     kinds = (("interval", _INTERVAL), ("register", _REGISTER), ("amount", _AMOUNT))
-    is_foreign = bool(_FOREIGN.search(name)) or any(sign in text for sign in "€$£°")
+    is_foreign = bool(_FOREIGN.search(name) or _PRICE_OR_DENSITY.search(text))
     return Meaning(
         is_foreign=is_foreign or (not quantity and (name.startswith("current") or "%" in text)),
         quantity=quantity,
