@@ -227,7 +227,9 @@ def _serving(url: str, *command: str) -> Iterator[str]:
     environment = os.environ | {"DATABASE_URL": url}
     with subprocess.Popen(arguments, env=environment, stdout=subprocess.DEVNULL) as server:
         try:
-            while server.poll() is None and not _is_listening(port):
+            while not _is_listening(port):
+                if server.poll() is not None:
+                    raise RuntimeError(f"{' '.join(command)} did not start")
                 time.sleep(0.1)
             yield f"http://127.0.0.1:{port}"
         finally:

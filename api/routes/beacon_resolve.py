@@ -6,7 +6,7 @@ from uuid import UUID
 
 import msgspec
 from litestar import Request, Response, get, post
-from litestar.handlers import BaseRouteHandler
+from litestar.handlers import HTTPRouteHandler
 from litestar.openapi import ResponseSpec
 from litestar.params import JSONBody, QueryParameter
 from psycopg.rows import DictRow
@@ -19,9 +19,6 @@ from waypost.api.store import Db, Store
 from waypost.errors import WaypostError
 
 AnyRequest = Request[Any, Any, Any]
-
-# Resolution checks the token inside its one statement, which saves the guard's round trip.
-_OWN_CHECK = {"scope": None, "checks_scope": "resolve"}
 
 
 class BeaconAddress(Fields):
@@ -89,14 +86,24 @@ class LockStep(Fields):
     profile: str | None = None
 
 
-async def _check_early(connection: Connection, _: BaseRouteHandler) -> None:
-    """Read no body that lacks a token, nor one of 1,000 bytes or more before its token passes."""
-    token, length = bearer_token(connection), connection.headers.get("content-length", "")
-    if not (token and 0 < len(length) <= 3):
-        await _store(connection).rows("select core.authenticate(%s, 'resolve')", [token])
+class _Resolver(HTTPRouteHandler):
+    """A route whose one statement checks the token, which saves a round trip.
+
+    It stands in for the guards as well, since Litestar copies the handler for each on each request.
+    """
+
+    def __init__(self, name: str) -> None:
+        options = {"scope": None, "checks_scope": "resolve"}
+        super().__init__(paths(name), http_method="POST", status_code=200, opt=options)
+
+    async def authorize_connection(self, connection: Connection) -> None:
+        """Read no body without a token, nor one over 999 bytes until its token passes."""
+        token, length = bearer_token(connection), connection.headers.get("content-length", "")
+        if not (token and 0 < len(length) <= 3):
+            await _store(connection).rows("select core.authenticate(%s, 'resolve')", [token])
 
 
-@post(paths("resolve_business"), status_code=200, opt=_OWN_CHECK, guards=[_check_early])
+@_Resolver("resolve_business")
 async def resolve_business(
     request: AnyRequest, data: JSONBody[BeaconQuery]
 ) -> ResolvedBusiness | Resolutions:
@@ -108,7 +115,7 @@ async def resolve_business(
     return ResolvedBusiness(**_found(rows, "business", UUID=data.uuid, Major=data.major))
 
 
-@post(paths("resolve_servicepoint"), status_code=200, opt=_OWN_CHECK, guards=[_check_early])
+@_Resolver("resolve_servicepoint")
 async def resolve_service_point(
     request: AnyRequest, data: JSONBody[BeaconQuery]
 ) -> ResolvedServicePoint | Resolutions:
