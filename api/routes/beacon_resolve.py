@@ -110,9 +110,8 @@ async def resolve_business(
     """The business at a UUID and major. An unknown one is a 404, or in a batch not `Found`."""
     if data.beacons is not None:
         return await _resolve_batch(request, data.beacons, "business_id")
-    query = "select * from beacon.resolve_business(core.authenticate(%s, 'resolve'), %s, %s)"
-    rows = await _store(request).rows(query, [bearer_token(request), data.uuid, data.major])
-    return ResolvedBusiness(**_found(rows, "business", UUID=data.uuid, Major=data.major))
+    _require(UUID=data.uuid, Major=data.major)
+    return ResolvedBusiness(**await _resolve_one(request, data, None))
 
 
 @_Resolver("resolve_servicepoint")
@@ -122,12 +121,8 @@ async def resolve_service_point(
     """The service point at an address. An unknown one is a 404, or in a batch not `Found`."""
     if data.beacons is not None:
         return await _resolve_batch(request, data.beacons, "service_point_id")
-    rows = await _store(request).rows(
-        "select * from beacon.resolve_service_point(core.authenticate(%s, 'resolve'), %s, %s, %s)",
-        [bearer_token(request), data.uuid, data.major, data.minor],
-    )
-    row = _found(rows, "service point", UUID=data.uuid, Major=data.major, Minor=data.minor)
-    return ResolvedServicePoint(**row)
+    _require(UUID=data.uuid, Major=data.major, Minor=data.minor)
+    return ResolvedServicePoint(**await _resolve_one(request, data, data.minor))
 
 
 @post(paths("resolve_legacy"), status_code=200)
@@ -135,9 +130,12 @@ async def resolve_legacy(
     store: Db, tenant: Tenant, data: JSONBody[BeaconQuery]
 ) -> ResolvedServicePoint:
     """The place of one beacon from outside the pool, until it is migrated."""
+    _require(UUID=data.uuid)
     query = "select * from beacon.resolve_legacy(%s, %s, %s, %s)"
     rows = await store.rows(query, [tenant, data.uuid, data.major, data.minor])
-    return ResolvedServicePoint(**_found(rows, "legacy beacon", UUID=data.uuid))
+    if not rows:
+        raise _UnknownAddressError("legacy beacon")
+    return ResolvedServicePoint(**rows[0])
 
 
 @get(paths("get_shard_pool"), responses={304: ResponseSpec(None, description="Not modified.")})
@@ -179,6 +177,16 @@ def _store(request: Connection) -> Store:
     return store
 
 
+async def _resolve_one(request: AnyRequest, data: BeaconQuery, minor: int | None) -> DictRow:
+    place: DictRow | None = await _store(request).value(
+        "select beacon.resolve_with_token(%s, %s, %s, %s)",
+        [bearer_token(request), data.uuid, data.major, minor],
+    )
+    if place is None:
+        raise _UnknownAddressError("business" if minor is None else "service point")
+    return place
+
+
 async def _resolve_batch(request: AnyRequest, batch: list[BeaconAddress], key: str) -> Resolutions:
     rows = await _store(request).rows(
         "select * from beacon.resolve_batch("
@@ -193,18 +201,18 @@ async def _resolve_batch(request: AnyRequest, batch: list[BeaconAddress], key: s
     return Resolutions([Resolution(found=row[key] is not None, **row) for row in rows])
 
 
+def _require(**fields: object) -> None:
+    for name, value in fields.items():
+        if value is None:
+            raise WaypostError(f"{name} is missing", f"Send {', '.join(fields)}.")
+
+
 class _UnknownAddressError(WaypostError):
-    pass
-
-
-def _found(rows: list[DictRow], what: str, **address: object) -> DictRow:
-    if rows:
-        return rows[0]
-    if missing := [name for name, value in address.items() if value is None]:
-        raise WaypostError(f"{missing[0]} is missing", f"Send {', '.join(address)}.")
-    raise _UnknownAddressError(
-        f"no {what} has this address", "Ignore the beacon: it is another's, or no longer in use."
-    )
+    def __init__(self, what: str) -> None:
+        super().__init__(
+            f"no {what} has this address",
+            "Ignore the beacon: it is another's, or no longer in use.",
+        )
 
 
 def _not_found(_: AnyRequest, error: _UnknownAddressError) -> Response[Problem]:

@@ -5,6 +5,7 @@ import json
 import logging
 from dataclasses import replace
 
+import httpx
 import pytest
 
 from tests.beacon.fake_beacons import Beacon, FakeCP27, FakeKBeacon
@@ -12,7 +13,8 @@ from tests.beacon.helpers import FAST, call, health, open_business
 from tests.support import processes
 from tests.support.system import eventually, free_port
 from waypost import database
-from waypost.ble.client import UnreachableError, open_api
+from waypost.ble.client import Api, UnreachableError, open_api
+from waypost.ble.locate import locate
 from waypost.ble.provision import Job, Provisioner, StepError
 from waypost.demo import cafe as demo
 from waypost.errors import WaypostError
@@ -153,10 +155,36 @@ def test_locate_follows_the_strongest_table(db, bluez, cafe, laptop, spawn):
     bluez.add(Beacon("02:00:00:00:00:02", *cafe, 1, rssi=-60))
     bluez.add(Beacon("02:00:00:00:00:03", *cafe, 2, rssi=-30, company=0xFFFF))
     app = laptop | {"WAYPOST_TOKEN": db.token("resolve")}
-    locate = spawn("beacon", "locate", "--profile=walking", **app)
-    locate.wait_for("Café, Table 1 (business_locked)")
+    running = spawn("beacon", "locate", "--profile=walking", **app)
+    running.wait_for("Café, Table 1 (business_locked)")
     near.rssi, bluez.beacons[1].rssi = -80, -45
-    locate.wait_for("Café, Table 2 (stronger)")
+    running.wait_for("Café, Table 2 (stronger)")
+
+
+def test_locate_rides_out_a_server_that_is_away(db, api_url, bluez, cafe):
+    bluez.add(Beacon("02:00:00:00:00:01", *cafe, 0))
+    outages, away = [], iter(range(3))
+
+    class Flaky(httpx.AsyncHTTPTransport):
+        async def handle_async_request(self, request):
+            if request.method == "POST" and next(away, None) is not None:
+                raise httpx.ConnectError("no route")
+            return await super().handle_async_request(request)
+
+    def stop(state):
+        raise InterruptionError(state["service_point_name"])
+
+    async def main():
+        async with httpx.AsyncClient(
+            base_url=f"{api_url}/api/beacon-sharding/",
+            headers={"Authorization": f"Bearer {db.token('resolve')}"},
+            transport=Flaky(),
+        ) as http:
+            await locate(Api(http), "default", 60, stop, outages.append, scan_seconds=0.1)
+
+    with pytest.raises(InterruptionError, match="Table 1"):
+        asyncio.run(main())
+    assert outages == ["The server did not answer: no route"]
 
 
 def test_no_adapter_is_one_clear_line(bluez):
