@@ -49,6 +49,8 @@ create table fleet.ingest_event (
     error text,
     primary key (tenant_id, received_at, id)
 );
+create index ingest_event_trouble on fleet.ingest_event (tenant_id, received_at)
+where error is not null;
 
 -- The last day of the log by hour, so that a chart of the whole fleet need not read it.
 create table fleet.traffic (

@@ -5,14 +5,14 @@ from datetime import date
 
 from tests.fleet.support import as_service, ingest, readings
 from tests.support.db import Db
-from tests.support.system import free_port
+from tests.support.system import eventually, free_port
 
 
 def problems(fleet):
     return [(d["name"], d["day"], d["problem"]) for d in fleet.compare().differences]
 
 
-def test_a_hub_restored_from_a_backup_is_found_out_and_repaired(fleet, server, spawn):
+def test_a_hub_restored_from_a_backup_is_found_out_and_repaired(fleet, client, server, spawn):
     ingest(fleet.site, readings(2000))
     fleet.drain()
     backup = f"{fleet.hub.conn.info.dbname}_backup"
@@ -26,6 +26,7 @@ def test_a_hub_restored_from_a_backup_is_found_out_and_repaired(fleet, server, s
         )
         admin.execute(f"create database {backup} template {source} owner waypost")
         admin.execute(f"alter database {source} allow_connections true")
+    eventually(lambda: client.status() == 200)
 
     fleet.hub = Db(server.url(backup))
     port = free_port()

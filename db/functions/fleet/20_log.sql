@@ -60,13 +60,17 @@ declare
         tenant_id, moment, gen_random_uuid(), answer.status, 1, left(request.batch_type, 20),
         request.batch_bytes, left(request.client_hwm, 50), coalesce(answer.accepted, 0),
         coalesce(answer.duplicates, 0), coalesce(jsonb_array_length(answer.errors), 0),
-        answer.last_at - answer.first_at, moment - case when answer.last_at > moment then moment else answer.last_at end,
+        answer.last_at - answer.first_at,
+        moment - case when answer.last_at > moment then moment else answer.last_at end,
         left(coalesce(
             answer.error, 'row ' || (answer.errors #>> '{0,row}') || ': ' || (answer.errors #>> '{0,reason}')
         ), 500)
     );
 begin
-    perform fleet._note_outcome(tenant_id, answer, event);
+    -- A verification that is told to wait is no failure to push.
+    if request.batch_type is distinct from 'verify' then
+        perform fleet._note_outcome(tenant_id, answer, event);
+    end if;
     if answer.status in (401, 429) then
         if fleet._fold_refusal(tenant_id, answer.status) then
             return answer;

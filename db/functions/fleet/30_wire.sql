@@ -82,6 +82,7 @@ returns table (device_id uuid, reading metering.reading) language sql stable as 
             from fleet.outbox o where o.tenant_id = $1 and o.entry_id = any(entry_ids)
         ) k
         group by k.meter_id, date_bin('24 hours', k.time, timestamptz '2000-01-01 00:00+00')
+        order by k.meter_id, min(k.time)
     ) d
     join metering.meter m on m.tenant_id = $1 and m.meter_id = d.meter_id
     cross join lateral (

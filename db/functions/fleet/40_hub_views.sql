@@ -1,4 +1,4 @@
--- What a hub shows. Nothing here reads more for a longer history.
+-- What a hub shows of its customers.
 
 create or replace view fleet._visible_customers as
 select
@@ -175,7 +175,8 @@ from metering.measurements m
 join fleet._visible_customers c on c.code = m.tenant
 join metering.meter d on d.tenant_id = c.tenant_id and d.device = m.device;
 comment on view fleet.power_measurements is
-'Every customer''s readings: metering.measurements, with the customer''s and the meter''s ids.';
+'Every customer''s readings: metering.measurements, with the ids. To read less, filter on '
+'customer and device: a filter on an id alone reads everything.';
 
 create or replace view fleet.hourly_per_device with (security_barrier) as
 select

@@ -1,6 +1,6 @@
 -- What a site does about each answer of the hub.
 
-create or replace function fleet._backoff(failures integer)
+create or replace function fleet._rest_after(failures integer)
 returns interval language sql immutable as $$
     select interval '1 minute' * coalesce((array[1, 2, 5, 10])[failures], 30)
 $$;
@@ -82,7 +82,7 @@ begin
         );
         return 'throttled';
     end if;
-    perform fleet._hold_off(link, 'failing', fleet._backoff(link.consecutive_failures + 1), error);
+    perform fleet._hold_off(link, 'failing', fleet._rest_after(link.consecutive_failures + 1), error);
     return 'failing';
 end
 $$;
