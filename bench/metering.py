@@ -37,12 +37,15 @@ FILES = {
 }
 
 
+def present(*designs: Waypost | Timescale | None) -> list[Waypost | Timescale]:
+    return [design for design in designs if design]
+
+
 def load(rows: list[Row], *designs: Waypost | Timescale | None) -> list[float]:
     """The seconds that each design takes. They take turns, so that noise falls on both."""
-    present = [design for design in designs if design]
-    taken = [0.0] * len(present)
+    taken = [0.0] * len(present(*designs))
     for batch in batches(rows):
-        for n, design in enumerate(present):
+        for n, design in enumerate(present(*designs)):
             taken[n] += seconds(partial(design.ingest, batch))
     return taken
 
@@ -73,7 +76,7 @@ def milliseconds(query: Callable[[], list[Any]], expected: int) -> float:
 
 
 def report_days(bench: Bench, ours: Waypost, theirs: Timescale | None, state: str) -> None:
-    for design in filter(None, (ours, theirs)):
+    for design in present(ours, theirs):
         design.db.execute("vacuum analyze")
     by_key = f"and utc_day = '{START.date()}'"
     for way, query in {
@@ -149,7 +152,7 @@ def measure_growth(bench: Bench, servers: Servers) -> None:
         rows += walk(meters, 1440, timedelta(minutes=1))
         with servers.both(meters) as (ours, theirs):
             load(rows, ours, theirs)
-            for design in filter(None, (ours, theirs)):
+            for design in present(ours, theirs):
                 design.refresh()
                 design.compress()
                 design.db.execute("vacuum analyze")

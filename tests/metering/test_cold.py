@@ -2,6 +2,7 @@
 
 import random
 import struct
+import subprocess
 from concurrent.futures import ThreadPoolExecutor
 from datetime import timedelta
 
@@ -18,6 +19,7 @@ from tests.metering.support import (
     series,
 )
 from tests.support.system import eventually
+from waypost.embedded import program
 
 HOT_BYTES = "select sum(pg_total_relation_size(relation)) from metering._partitions"
 PARTITIONS = "select count(*) from metering._partitions where day is not null"
@@ -134,6 +136,25 @@ def test_partitions_come_and_go_and_never_hold_up_ingest(db, connect):
     assert db.value("select to_regclass('metering.reading_20240304')") is None
     assert column(db, "measurements", "energy_imported_kwh") == [None, 1, 2]
     assert db.rows("select from core.dead_letters") == []
+
+
+def test_a_dump_that_meets_compression_never_silently_lacks_readings(db, connect):
+    add_meter(db)
+    ingest(db, series([1, 2]))
+    dump = [program("pg_dump"), "--data-only", "--schema=metering", db.url]
+    compressor = connect()
+    with compressor.conn.transaction():
+        compress(compressor)
+        running = subprocess.Popen(dump, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE)
+        eventually(lambda: db.rows("select from pg_locks where not granted"))
+    assert b"does not exist" in running.communicate()[1]
+    assert running.returncode == 1
+
+    ingest(db, series([3], start=START + HOUR))
+    size = db.value(HOT_BYTES)
+    connect().execute("set application_name = 'pg_dump'")
+    assert compress(db) == 1
+    assert db.value(HOT_BYTES) == size
 
 
 def test_an_open_ingest_holds_up_only_its_own_meters(db, connect):

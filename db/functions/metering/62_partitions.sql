@@ -6,7 +6,7 @@ create or replace view metering._partitions as
 select
     i.inhparent::regclass as parent,
     c.oid::regclass as relation,
-    to_date(substring(c.relname from '_(\d{8})$'), 'YYYYMMDD') as day
+    to_date(substring(c.relname from '_(\d{8})(?:_v\d+)?$'), 'YYYYMMDD') as day
 from pg_inherits i
 join pg_class c on c.oid = i.inhrelid
 where i.inhparent in ('metering.reading'::regclass, 'metering.run'::regclass);
@@ -27,6 +27,18 @@ returns boolean language sql as $$
     select pg_relation_size(relation) > 32 * 1024 * 1024
 $$;
 
+-- pg_dump takes its snapshot first and its locks later.
+create or replace function metering._is_being_dumped()
+returns boolean language plpgsql as $$
+begin
+    perform pg_stat_clear_snapshot();
+    return exists (
+        select from pg_stat_activity a
+        where a.datname = current_database() and a.application_name = 'pg_dump'
+    );
+end
+$$;
+
 -- Drops a partition that has been emptied, or truncates it if more may come.
 create or replace function metering._release_partition(p metering._partitions, expired boolean)
 returns integer language plpgsql as $$
@@ -39,10 +51,19 @@ begin
     end if;
     execute format('lock table %s in access exclusive mode', p.parent);
     -- An ingest may have committed while the lock was awaited.
-    if metering._holds_rows(p.relation) then
+    if metering._holds_rows(p.relation) or metering._is_being_dumped() then
         return 0;
+    elsif expired then
+        execute format('drop table %s', p.relation);
+    else
+        -- A dump that starts before this commits then fails on the old name. Under the same name
+        -- it would silently find neither these rows nor their blocks.
+        execute format(
+            'truncate %1$s; alter table %1$s rename to %2$I', p.relation,
+            substring(p.relation::text from '\.([a-z]+_[a-z0-9]+)')
+            || '_v' || to_char(clock_timestamp(), 'YYMMDDHH24MISSUS')
+        );
     end if;
-    execute format(case when expired then 'drop table %s' else 'truncate %s' end, p.relation);
     return 1;
 end
 $$;
