@@ -30,7 +30,7 @@ async def run(runtime: Runtime, ready: Ready) -> None:
     with database.connect(runtime.database_url, "demo") as db:
         beacons = open_cafe(db)
         token = database.value(db.execute("select core.issue_token('default', 'resolve', 'demo')"))
-    ready({})
+    ready({"Café": f"business {CAFE}, six tables; the log follows its guest"})
     async with open_api(runtime.http_url, token, use_proxy=False) as api:
         try:
             await visit(api, beacons, seconds_per_scan=1)
