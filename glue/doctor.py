@@ -24,6 +24,7 @@ def examine(target: "Target", mqtt_url: str | None) -> list[Problem]:
     checks: list[Callable[[], list[Problem]]] = [
         lambda: _database(target),
         lambda: _disk(target),
+        _push_settings,
         lambda: asyncio.run(_broker(mqtt_url)) if mqtt_url else [],
     ]
     problems = []
@@ -46,6 +47,13 @@ def _disk(target: "Target") -> list[Problem]:
         return []
     low = WaypostError(f"less than 3 GB is free under {server.folder}", "Make room on that disk.")
     return [as_problem(low, "warning")]
+
+
+def _push_settings() -> list[Problem]:
+    from waypost.fleet import config
+
+    config.load()
+    return []
 
 
 async def _broker(url: str) -> list[Problem]:

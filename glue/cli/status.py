@@ -25,6 +25,11 @@ _SECTIONS = {
     "dead_letters": """
         select processor, state, count(*) from core.dead_letters group by 1, 2 order by 1, 2
     """,
+    "link": """
+        select tenant, state, pusher_running, backlog_measurements, backlog_items, last_synced_at
+        from fleet.links order by tenant
+    """,
+    "customers": "select status, count(*) from fleet.customers group by status order by status",
     "problems": "select * from core.list_problems()",
 }
 

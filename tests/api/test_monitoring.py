@@ -1,7 +1,11 @@
 """Liveness, readiness and metrics."""
 
+import json
+
+import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
+from tests.support import processes
 from tests.support.db import Db
 from tests.support.system import eventually
 
@@ -47,3 +51,19 @@ def test_it_stays_live_but_not_ready_while_the_database_is_away(db, server, api)
         assert client.get("/health/live").status_code == 200
         admin.execute(f"alter database {name} allow_connections true")
     assert eventually(lambda: client.get("/health/ready").is_success)
+
+
+@pytest.mark.parametrize(
+    ("mode", "name"), [("site", "push_lag_seconds"), ("hub", "customer_max_silence_seconds")]
+)
+def test_push_lag_is_measured_at_both_ends(demo, name):
+    demo.http.headers["Authorization"] = f"Bearer {demo.db.token('read')}"
+    assert 0 <= scrape(demo.http)[f"waypost_{name}",] < 3600
+
+
+def test_status_shows_the_link_and_fails_when_it_is_down(demo):
+    demo.db.execute("update fleet.link set state = 'unauthorized', last_error = 'HTTP 401'")
+    done = processes.run("status", "--json", DATABASE_URL=demo.db.url)
+    report = json.loads(done.stdout)
+    assert (done.returncode, [link["state"] for link in report["link"]]) == (1, ["unauthorized"])
+    assert any("WAYPOST_FLEET_TOKEN" in each["remedy"] for each in report["problems"])

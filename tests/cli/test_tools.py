@@ -53,7 +53,7 @@ def test_doctor_gives_each_problem_a_remedy(db, cli):
         "select metering.ingest('default', %s)",
         [{"device": "m", "time": 1772439330, "active_power_kw": 1}],
     )
-    done = cli("doctor", MQTT_URL=f"mqtt://127.0.0.1:{free_port()}")
+    done = cli("doctor", MQTT_URL=f"mqtt://127.0.0.1:{free_port()}", WAYPOST_FLEET_TOKEN="x")
     lines = done.stdout.splitlines()
     remedies = dict(zip(lines[::2], lines[1::2], strict=True))
     for cause, remedy in {
@@ -62,6 +62,7 @@ def test_doctor_gives_each_problem_a_remedy(db, cli):
         "such as stray": "waypost readers map",
         "unknown meter": "waypost meters add",
         "MQTT broker": "MQTT_URL",
+        "WAYPOST_FLEET_URL is not": "both",
     }.items():
         assert [remedy in text for line, text in remedies.items() if cause in line] == [True]
     assert done.returncode == 1

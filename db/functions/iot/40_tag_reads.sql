@@ -54,6 +54,9 @@ create or replace function iot._judge_reads(
     from (
         select p.*, case
             when epc is null and iot._event_kind(event) is not null then 'reader_event'
+            -- An importer hands over in this form what it could not read.
+            when epc is null and event ? 'unreadable'
+                then format('bad_line: line %s: %s', event ->> 'line', left(event ->> 'unreadable', 500))
             when epc is null
                 then 'unknown_shape: this is no tag read or reader event. '
                     'Send Zebra or Impinj JSON, or {"epc": HEX, "time": ISO 8601}.'

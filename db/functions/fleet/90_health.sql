@@ -1,0 +1,55 @@
+create or replace function fleet._problems()
+returns setof core.problem language sql as $$
+    select
+        'error', format('the link of %s to its hub is %s: %s', l.tenant, l.state, l.last_error),
+        case l.state
+            when 'unauthorized' then 'Ask the hub''s operator for a new WAYPOST_FLEET_TOKEN.'
+            else 'Check the hub and the network. The backlog is kept, and sent by itself.'
+        end
+    from fleet.links l
+    where l.state in ('failing', 'unauthorized')
+    union all
+    select
+        case when l.oldest_queued_at < now() - interval '1 hour' then 'error' else 'warning' end,
+        format('nothing is pushing %s; %s measurements wait', l.tenant, l.backlog_measurements),
+        'Start "waypost push", or end the link with "waypost fleet unlink".'
+    from fleet.links l
+    where not l.pusher_running
+    union all
+    select
+        'warning', format('%s customer(s) are %s, such as %s', count(*), c.status, min(c.code)),
+        'See why with "waypost customers events CODE".'
+    from fleet._visible_customers c
+    where c.status in ('failing', 'silent')
+    group by c.status
+$$;
+call core._register_probe('problems', 'fleet._problems');
+
+create or replace function fleet._metrics()
+returns setof core.metric language sql as $$
+    select m.name, m.description, '{}'::jsonb, m.value
+    from (
+        select min(oldest_queued_at) as oldest, sum(backlog_measurements) as backlog
+        from fleet.links
+        having count(*) > 0
+    ) l
+    cross join lateral (values
+        (
+            'push_lag_seconds', 'How long the oldest measurement has waited for the hub.',
+            coalesce(date_part('epoch', now() - l.oldest), 0)
+        ),
+        ('push_backlog_measurements', 'Measurements that wait for the hub.', l.backlog::float8)
+    ) m (name, description, value)
+    union all
+    select 'customers', 'Customers by status.', jsonb_build_object('status', c.status), count(*)
+    from fleet._visible_customers c
+    group by c.status
+    union all
+    select
+        'customer_max_silence_seconds', 'The longest time since an active customer pushed.', '{}',
+        date_part('epoch', now() - min(c.last_seen_at))
+    from fleet._visible_customers c
+    where c.is_active
+    having min(c.last_seen_at) is not null
+$$;
+call core._register_probe('metrics', 'fleet._metrics');
