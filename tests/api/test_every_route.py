@@ -20,7 +20,7 @@ NAMES = """
     union select location from tracking.stock union select epc from tracking.assets
     union select device from iot.reader_health union select load_number from tracking.loads
     union select site from metering.sites union select device from metering.devices
-    union select name from fleet.customers union select hardware_id from beacon.hardware
+    union select name from fleet.customers union select hardware_id from beacon.hardware_health
 """
 
 
@@ -99,7 +99,7 @@ def ids(demo):
         "select device, site, uuid::text from metering.devices order by 1 limit 1"
     )
     mac, uuid, major, minor, point = first(
-        "select hardware_id, shard_uuid::text, major, minor, service_point_id from beacon.hardware",
+        "select hardware_id, uuid::text, major, minor, service_point_id from beacon.hardware_health",
         ("02:00:00:00:00:01", meter, 1, 1, 1),
     )
     return {
