@@ -172,8 +172,10 @@ create table tracking.label (
     waiting text check (waiting in ('missing_stack', 'no_baskets')),
     primary key (tenant_id, image)
 );
-create index label_by_place on tracking.label (tenant_id, location_id, read_at);
-create index label_by_oblpn on tracking.label (tenant_id, oblpn, read_at);
+-- The conditions keep a planner without statistics from using these for the tenant alone.
+create index label_by_place on tracking.label (tenant_id, location_id, read_at)
+where location_id is not null;
+create index label_by_oblpn on tracking.label (tenant_id, oblpn, read_at) where oblpn is not null;
 
 create table tracking.trip (
     tenant_id integer not null,
@@ -203,7 +205,7 @@ create table tracking.trip (
 );
 -- A basket is on one open trip at most.
 create unique index trip_open on tracking.trip (tenant_id, epc) where ended_at is null;
-create index trip_by_label on tracking.trip (tenant_id, oblpn, packed_at);
+create index trip_by_label on tracking.trip (tenant_id, oblpn, packed_at) where oblpn is not null;
 create index trip_outstanding on tracking.trip (tenant_id, shipped_at, epc) where state = 'shipped';
 create index trip_by_end on tracking.trip (tenant_id, ended_at, started_at)
 where ended_at is not null;
