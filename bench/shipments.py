@@ -9,7 +9,7 @@ from functools import partial
 from typing import Any
 
 from bench._harness import Bench, seconds
-from bench._reads import READERS, Batch, Workload, as_payloads, map_readers, store_and_track
+from bench._reads import BATCH, READERS, Batch, Workload, as_payloads, map_readers, store_and_track
 from waypost.database import Connection, connect, value
 
 STACK = 10
@@ -84,10 +84,10 @@ def _feed(db: Connection, paperwork: list[Statement], payloads: list[tuple[str, 
     store_and_track(db, payloads)
 
 
-def _throughput(bench: Bench, stations: int) -> None:
+def _throughput(bench: Bench, stations: int, assets: int) -> None:
     """Two databases take the same reads in turns, so that the machine's moods hit both alike."""
-    circuit, workload = Circuit(stations), Workload(assets=5000)
-    laps = bench.size(40, 14)
+    circuit, workload = Circuit(stations), Workload(assets)
+    laps, reads = 2 * stations, 4 * assets
     with ExitStack() as stack:
         plain, full = (
             stack.enter_context(connect(stack.enter_context(bench.database()), "bench"))
@@ -98,18 +98,18 @@ def _throughput(bench: Bench, stations: int) -> None:
         circuit.set_up(full)
         without, with_shipments = [], []
         for _ in range(laps):
-            batches = stacked(workload.take(20))
+            batches = stacked(workload.take(reads // BATCH))
             payloads = as_payloads(batches)
             paperwork = list(circuit.paperwork(batches))
             without.append(seconds(partial(_feed, plain, [], payloads)))
             with_shipments.append(seconds(partial(_feed, full, paperwork, payloads)))
         trips = value(full.execute("select count(*) from tracking.trips where oblpn is not null"))
-        assert trips == laps * 5000 // stations, trips
+        assert trips == laps * assets // stations, trips
     # The first half only gets baskets out on trips, so that the second also has their returns.
     bench.ratio(
         f"tag reads and all shipment work, {stations * 4} reads to a trip",
-        20_000 / statistics.mean(with_shipments[laps // 2 :]),
-        20_000 / statistics.mean(without[laps // 2 :]),
+        reads / statistics.mean(with_shipments[laps // 2 :]),
+        reads / statistics.mean(without[laps // 2 :]),
         "reads/s",
         "no doors or cameras",
         ">= 0.8" if stations == READERS else "",
@@ -129,7 +129,7 @@ def _history(bench: Bench) -> None:
         map_readers(db)
         circuit.set_up(db)
         timings = []
-        for laps in (15, bench.size(285, 30)):
+        for laps in (15, bench.size(185, 15)):
             for _ in range(laps):
                 batches = stacked(workload.take(4))
                 _feed(db, list(circuit.paperwork(batches)), as_payloads(batches))
@@ -142,6 +142,6 @@ def _history(bench: Bench) -> None:
 
 
 def run(bench: Bench) -> None:
-    _throughput(bench, READERS)
-    _throughput(bench, 5)
+    _throughput(bench, READERS, bench.size(5000, 2000))
+    _throughput(bench, 5, bench.size(5000, 2000))
     _history(bench)

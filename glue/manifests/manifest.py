@@ -20,6 +20,7 @@ from waypost.files import (
     TimeFormat,
     find_zone,
     first_character,
+    name_key,
     open_source,
     parse_integer,
 )
@@ -36,6 +37,9 @@ SETTINGS = """
     from core.settings where tenant = %s
 """
 _STAMP = re.compile(r"(?<!\d)(20\d\d)-?(\d\d)-?(\d\d)[T_ -]?(\d\d)[:.-]?(\d\d)[:.-]?(\d\d)(Z?)")
+# Unicode is told by its bytes, which also holds for a file that was saved again in another form.
+_XML_ENCODING = re.compile(rb"\s*<\?xml[^>]*encoding=[\"'](?!utf)([\w.-]+)", re.IGNORECASE)
+_EXPONENT = re.compile(r"\d(?:\.\d{1,9})?E\+0?\d", re.IGNORECASE | re.ASCII)
 
 
 @dataclass(frozen=True)
@@ -89,6 +93,8 @@ def read_manifest(
 
 
 def _read_lines(source: Source, options: ReadOptions) -> tuple[str, list[Line]]:
+    if not options.encoding and (declared := _XML_ENCODING.match(source.head(200))):
+        options = replace(options, encoding=declared[1].decode())
     match first_character(source, options.encoding):
         case "<":
             return "xml", read_xml(source, options)
@@ -109,7 +115,7 @@ def _stamp_in(name: str, zone: tzinfo | None) -> datetime | None:
 
 
 def _settle_values(lines: list[Line], zone: tzinfo | None, options: ReadOptions) -> None:
-    """Rewrite times as ISO 8601 and counts as plain digits."""
+    """Rewrite times as ISO 8601, counts as numbers and statuses as plain words."""
     survey = TimeSurvey()
     for number, line in enumerate(lines, 1):
         _join_ship_time(line)
@@ -137,5 +143,8 @@ def _plain_values(line: Line, times: TimeFormat, zone: tzinfo | None) -> Line:
             values[name] = LocalClock(zone).resolve(times.parse(line[name])).isoformat()
     for name in ("baskets", "stacks", "revision"):
         if name in line:
-            values[name] = parse_integer(line[name])
+            text = line[name]
+            values[name] = parse_integer(str(float(text)) if _EXPONENT.fullmatch(text) else text)
+    if "status" in line:
+        values["status"] = name_key(line["status"]) or line["status"]
     return values

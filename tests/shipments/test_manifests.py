@@ -116,6 +116,17 @@ def test_a_faulty_file_is_refused_whole(content, cause):
         read_manifest(content, "file", Reading())
 
 
+def test_files_as_other_programs_save_them(site):
+    xml = XML.read_text().replace("utf-8", "windows-1251").replace("ST017", "Рынок")
+    take(site, xml.encode("cp1251"))
+    row = "1,2026-03-02 05:00,X,A,8E+00,ＳＨＩＰＰＥＤ."
+    take(site, f"{HEADER.strip()},baskets,status\n{row}".encode("utf-16"))
+    assert site.loads("load_number, state, destination, baskets_expected") == [
+        ("1", "shipped", "X", 8),
+        ("OS0000123", "shipped", "Рынок", None),
+    ]
+
+
 def test_good_lines_land_and_bad_ones_are_kept(site):
     rows = [
         "1,2026-03-02 05:00,X,A",
