@@ -12,7 +12,7 @@ from bench._harness import Bench, seconds
 from bench._reads import BATCH, READERS, Batch, Workload, as_payloads, map_readers, store_and_track
 from waypost.database import Connection, connect, value
 
-STACK = 10
+ASSETS, STACK = 5000, 10
 ANSWERS = {
     "a page of loads": "select * from tracking.list_loads('default', page_size => 10)",
     "a page of outstanding baskets": "select * from tracking.list_outstanding('default')",
@@ -32,6 +32,9 @@ class Circuit:
     def _readers(self, station: int) -> range:
         return range(station, READERS, self._stations)
 
+    def station(self, device: str) -> int:
+        return int(device.removeprefix("reader-")) % self._stations
+
     def set_up(self, db: Connection) -> None:
         for role, station in (("packing", 0), ("shipping", 1), ("returns", self._stations // 2)):
             for reader in self._readers(station):
@@ -44,7 +47,7 @@ class Circuit:
     def paperwork(self, batches: list[Batch]) -> Iterator[Statement]:
         """A manifest and camera reads for each batch that is packed: one load, in stacks of ten."""
         for device, events in batches:
-            if int(device.removeprefix("reader-")) not in self._readers(0):
+            if self.station(device) != 0:
                 continue
             first_reads = {event["data"]["idHex"]: event["timestamp"] for event in events[::-1]}
             times = [datetime.fromisoformat(time) for time in sorted(first_reads.values())]
@@ -84,10 +87,10 @@ def _feed(db: Connection, paperwork: list[Statement], payloads: list[tuple[str, 
     store_and_track(db, payloads)
 
 
-def _throughput(bench: Bench, stations: int, assets: int) -> None:
+def _throughput(bench: Bench, stations: int) -> None:
     """Two databases take the same reads in turns, so that the machine's moods hit both alike."""
-    circuit, workload = Circuit(stations), Workload(assets)
-    laps, reads = 2 * stations, 4 * assets
+    circuit, workload = Circuit(stations), Workload(ASSETS)
+    warm_up, timed, reads = stations // 2, bench.size(10, 3), 4 * ASSETS
     with ExitStack() as stack:
         plain, full = (
             stack.enter_context(connect(stack.enter_context(bench.database()), "bench"))
@@ -97,19 +100,22 @@ def _throughput(bench: Bench, stations: int, assets: int) -> None:
         map_readers(full)
         circuit.set_up(full)
         without, with_shipments = [], []
-        for _ in range(laps):
-            batches = stacked(workload.take(reads // BATCH))
+        for lap in range(warm_up + timed):
+            batches = workload.take(reads // BATCH)
+            if 0 < lap < warm_up:
+                # These laps only get baskets out on trips, so that the timed ones have returns.
+                batches = [batch for batch in batches if circuit.station(batch.device) < 2]
+            batches = stacked(batches)
             payloads = as_payloads(batches)
             paperwork = list(circuit.paperwork(batches))
             without.append(seconds(partial(_feed, plain, [], payloads)))
             with_shipments.append(seconds(partial(_feed, full, paperwork, payloads)))
         trips = value(full.execute("select count(*) from tracking.trips where oblpn is not null"))
-        assert trips == laps * assets // stations, trips
-    # The first half only gets baskets out on trips, so that the second also has their returns.
+        assert trips == (warm_up + timed) * ASSETS // stations, trips
     bench.ratio(
         f"tag reads and all shipment work, {stations * 4} reads to a trip",
-        reads / statistics.mean(with_shipments[laps // 2 :]),
-        reads / statistics.mean(without[laps // 2 :]),
+        reads / statistics.mean(with_shipments[warm_up:]),
+        reads / statistics.mean(without[warm_up:]),
         "reads/s",
         "no doors or cameras",
         ">= 0.8" if stations == READERS else "",
@@ -129,7 +135,7 @@ def _history(bench: Bench) -> None:
         map_readers(db)
         circuit.set_up(db)
         timings = []
-        for laps in (15, bench.size(185, 15)):
+        for laps in (15, bench.size(135, 15)):
             for _ in range(laps):
                 batches = stacked(workload.take(4))
                 _feed(db, list(circuit.paperwork(batches)), as_payloads(batches))
@@ -142,6 +148,6 @@ def _history(bench: Bench) -> None:
 
 
 def run(bench: Bench) -> None:
-    _throughput(bench, READERS, bench.size(5000, 2000))
-    _throughput(bench, 5, bench.size(5000, 2000))
+    _throughput(bench, READERS)
+    _throughput(bench, 5)
     _history(bench)

@@ -52,11 +52,13 @@ returns setof tracking.load_plan language sql stable as $$
     ), loads as (
         select
             load_number, min(at) as first_at, max(at) as last_at,
-            (array_agg(ship_at order by rank desc) filter (where ship_at is not null))[1] as ship_at,
+            (array_agg(ship_at order by rank desc) filter (where ship_at is not null))[1]
+                as ship_at,
             (array_agg(status order by rank desc) filter (where status is not null))[1] as status,
             (array_agg(destination order by rank desc) filter (where destination is not null))[1]
                 as destination,
-            (array_agg(trailer order by rank desc) filter (where trailer is not null))[1] as trailer,
+            (array_agg(trailer order by rank desc) filter (where trailer is not null))[1]
+                as trailer,
             (array_agg(declared_stacks order by rank desc) filter (where ship_at is not null))[1]
                 as declared_stacks,
             (array_agg(file_id order by rank desc))[1] as file_id,

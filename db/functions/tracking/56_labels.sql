@@ -55,8 +55,10 @@ begin
     ), planned as materialized (
         select
             p.tenant_id, p.image, p.read_at, p.oblpn, p.location_id, p.load_id, p.destination,
-            p.due_at, p.load_status,
-            (select l.waiting from tracking.label l where (l.tenant_id, l.image) = (tenant_id, p.image))
+            p.due_at, p.load_status, (
+                select l.waiting from tracking.label l
+                where (l.tenant_id, l.image) = (tenant_id, p.image)
+            )
         from tracking._plan_labels(tenant_id, images, rules) p
     )
     select

@@ -17,9 +17,12 @@ begin
         ) as labels
         from tracking._zones($1) z
     )
-    select p.device_id, p.antenna, p.since, p.min_rssi, p.location_id, p.precedence, p.role, p.labels
+    select
+        p.device_id, p.antenna, p.since, p.min_rssi, p.location_id, p.precedence, p.role, p.labels
     from places p
-    where p.device_id = any(array(select w.device_id from places w where w.role is not null or w.labels));
+    where p.device_id = any(array(
+        select w.device_id from places w where w.role is not null or w.labels
+    ));
 end
 $$;
 
@@ -130,7 +133,8 @@ create or replace function tracking._baskets_of_reads(
         from jsonb_array_elements(items) i
         where jsonb_typeof(i) = 'array'
     ), visits as materialized (
-        select s.epc, z.location_id, z.role, z.has_labels, min(s.since) as since, max(s.until) as until
+        select
+            s.epc, z.location_id, z.role, z.has_labels, min(s.since) as since, max(s.until) as until
         from spans s
         cross join lateral (
             select distinct x.device_id from iot.tag_read x

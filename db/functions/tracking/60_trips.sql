@@ -197,7 +197,8 @@ declare
             where (x.tenant_id, x.epc) = (tenant_id, b.epc collate "C") and x.started_at >= b.since
             union all (
                 select x, x.ended_at from tracking.trip x
-                where (x.tenant_id, x.epc) = (tenant_id, b.epc collate "C") and x.started_at < b.since
+                where (x.tenant_id, x.epc) = (tenant_id, b.epc collate "C")
+                    and x.started_at < b.since
                 order by x.started_at desc
                 limit 1
             )

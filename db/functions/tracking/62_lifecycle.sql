@@ -60,7 +60,8 @@ returns void language plpgsql as $$
 #variable_conflict use_variable
 declare
     before text[] := array(
-        select l.state from tracking.load l where l.tenant_id = tenant_id and l.load_id = any(load_ids)
+        select l.state from tracking.load l
+        where l.tenant_id = tenant_id and l.load_id = any(load_ids)
     );
     loads tracking.load[];
 begin

@@ -34,7 +34,9 @@ select
     l.baskets_written_off,
     l.baskets_outstanding,
     l.shipped_at,
-    (select f.name from iot.file f where (f.tenant_id, f.file_id) = (l.tenant_id, l.file_id)) as file,
+    (
+        select f.name from iot.file f where (f.tenant_id, f.file_id) = (l.tenant_id, l.file_id)
+    ) as file,
     to_char(l.ship_at at time zone 'UTC', 'YYYY-MM-DD"T"HH24:MI:SS.US"Z_"') || l.load_id as page_key
 from tracking.load l
 join core._visible_tenants v using (tenant_id);
@@ -129,6 +131,8 @@ begin
     order by l.ship_at desc, l.load_id desc;
 end
 $$;
-comment on function tracking.list_loads(text, text, text, timestamptz, timestamptz, text, integer) is
+comment on function tracking.list_loads(
+    text, text, text, timestamptz, timestamptz, text, integer
+) is
 'A page of loads, latest ship time first, after a row''s page_key; optionally in one state, of '
 'one number, or shipping from "since" to just before "until".';

@@ -185,7 +185,8 @@ declare
     id integer := core._tenant_id(tenant);
 begin
     if exists (
-        select from tracking._epcis_steps(id, coalesce(since, '-infinity'), coalesce(until, 'infinity'))
+        select
+        from tracking._epcis_steps(id, coalesce(since, '-infinity'), coalesce(until, 'infinity'))
         offset 50000
     ) then
         raise exception 'the range holds more than 50,000 steps of baskets'

@@ -4,12 +4,14 @@ declare
     late jsonb := '{"image": "1.jpg", "time": 1772439399, "oblpn": "OB2"}';
 begin
     perform core.create_tenant('other');
-    assert iot.ingest_camera_reads('default', 'c', jsonb_build_array(early, early))::text = '(1,1,0)';
+    assert iot.ingest_camera_reads('default', 'c', jsonb_build_array(early, early))::text
+        = '(1,1,0)';
     assert iot.ingest_camera_reads('default', 'c', early)::text = '(0,1,0)';
 
     -- Of two reads with one image name, the earlier keeps it, whichever comes first.
     assert iot.ingest_camera_reads('default', 'c', late)::text = '(0,0,1)';
-    perform iot.ingest_camera_reads('other', 'c', late), iot.ingest_camera_reads('other', 'c', early);
+    perform iot.ingest_camera_reads('other', 'c', late);
+    perform iot.ingest_camera_reads('other', 'c', early);
     assert array(select oblpn from iot.camera_reads) = '{OB1,OB1}';
     assert array(select payload #>> '{event,oblpn}' from core.dead_letters) = '{OB2,OB2}';
 
