@@ -8,7 +8,9 @@ returns table (listing iot.listing, ship_at timestamptz, rank bigint) language s
         coalesce(l.ship_at, (
             select h.ship_at
             from iot.listing h
-            join iot.file g using (tenant_id, file_id)
+            cross join lateral (
+                select * from iot.file x where (x.tenant_id, x.file_id) = ($1, h.file_id) limit 1
+            ) g
             where (h.tenant_id, h.load_number) = (l.tenant_id, l.load_number)
                 and h.issued_at > l.issued_at - span and h.issued_at < l.issued_at + span
                 and h.ship_at is not null
@@ -106,7 +108,12 @@ begin
             tenant_id, l.load_id, s.oblpn, l.ship_at,
             coalesce(min(s.destination collate "C"), l.destination collate "C"), max(s.baskets)
         from loads l
-        join iot.listing x on x.tenant_id = tenant_id and x.listing_id = any(l.listing_ids)
+        cross join unnest(l.listing_ids) i (listing_id)
+        cross join lateral (
+            select * from iot.listing y
+            where (y.tenant_id, y.listing_id) = (tenant_id, i.listing_id)
+            offset 0
+        ) x
         cross join jsonb_to_recordset(x.stacks)
             s (oblpn text, destination text, baskets integer, cancelled boolean)
         -- A cancelled load keeps its stacks; a stack that is cancelled alone leaves its load.
@@ -133,7 +140,9 @@ create or replace function tracking._review_listings(
         )::tracking.finding
         from tracking._listings($1, numbers, span) x
         cross join lateral (select (x.listing).*) l
-        join iot.file f on (f.tenant_id, f.file_id) = ($1, l.file_id)
+        cross join lateral (
+            select * from iot.file y where (y.tenant_id, y.file_id) = ($1, l.file_id) limit 1
+        ) f
         where x.ship_at is null
         group by l.load_number, f.digest
     ))

@@ -81,11 +81,15 @@ language sql stable as $$
             where r.has_labels
             union all
             -- A person's word beats any read, and the later word the earlier.
-            select w.epc, l.image, l.read_at, l, case
+            select w.epc, l.image, l.read_at, l.label, case
                 when w.action = 'add_basket' then w.correction_id * interval '-1 microsecond'
             end, w.correction_id
             from words w
-            join tracking.label l on (l.tenant_id, l.image) = ($1, w.image)
+            cross join lateral (
+                select x.image, x.read_at, x as label from tracking.label x
+                where (x.tenant_id, x.image) = ($1, w.image)
+                offset 0
+            ) l
         ) c
         order by c.epc, c.image, c.word desc, c.distance
     ), ranked as (
