@@ -62,9 +62,11 @@ def split_lines(text: TextIO, separator: str) -> Iterator[Line]:
                 f"Line {number} has more than the limit of {MAX_COLUMNS:,} columns",
                 "Check --separator, or export fewer columns.",
             )
-        if spoilt := damage("".join(cells)):
+        whole = "".join(cells)
+        if spoilt := damage(whole):
             cells = [escaped(cell) for cell in cells]
-        cells = [clean(cell) for cell in cells]
+        is_plain = whole.isascii() and whole.isprintable() and "=" not in whole
+        cells = list(map(str.strip if is_plain else clean, cells))
         if any(cells):
             yield Line(number, cells, problem or spoilt)
 

@@ -17,6 +17,7 @@ def _pattern(mark: str, group: str) -> re.Pattern[str]:
 
 
 _PATTERNS = {"point": _pattern(r"\.", ","), "comma": _pattern(",", r"\.")}
+_EITHER = re.compile("|".join(pattern.pattern for pattern in _PATTERNS.values()), re.ASCII)
 _TO_PYTHON = {"point": str.maketrans("", "", ", '’"), "comma": str.maketrans(",", ".", ". '’")}
 _WHOLE = re.compile(r"([+-]?\d{1,30})(?:[.,]0{1,2})?", re.ASCII)
 _ACCOUNTING = re.compile(r"\((\d[^()]*)\)|(\d[^-]*)-")  # (5) and 5- are -5.
@@ -33,7 +34,7 @@ def _plain(text: str) -> str:
 
 def is_number(text: str) -> bool:
     """Whether the text is a number with either decimal mark."""
-    return len(text) <= _LONGEST and any(p.fullmatch(_plain(text)) for p in _PATTERNS.values())
+    return len(text) <= _LONGEST and bool(_EITHER.fullmatch(_plain(text)))
 
 
 def parse_integer(text: str) -> int | None:

@@ -123,9 +123,18 @@ HOME_ASSISTANT = (
 
 def test_home_assistant_sensors_are_never_mixed():
     flags = {"units": ["kWh"], "values": "register"}
-    with pytest.raises(WaypostError, match=r"--column 'import=sensor\.house'"):
+    with pytest.raises(WaypostError, match=r"--column import=sensor\.house"):
         read(HOME_ASSISTANT, **flags)
+    with pytest.raises(WaypostError, match="Several things"):
+        read(HOME_ASSISTANT, [("import", "state")], **flags)
     assert read(HOME_ASSISTANT, [("import", "sensor.house")], **flags) == REGISTER
+
+
+def test_a_column_mapped_by_hand_keeps_its_rows_directions():
+    text = (
+        "start,register,x,unit / 2024-01-15 00:00,Offtake,2,kWh / 2024-01-15 00:00,Injection,1,kWh"
+    )
+    assert read(text, [("import", "x")], interval="1h") == ["01-15 00:00 in=2 out=1 s=3600"]
 
 
 def test_a_day_on_each_row():

@@ -1,10 +1,11 @@
 """Choosing which channels of a file feed which field, from their names and units."""
 
+import shlex
 from collections import defaultdict
 from dataclasses import dataclass, field, replace
 
 from waypost.errors import WaypostError
-from waypost.files.cells import name_key, quoted
+from waypost.files.cells import name_key
 from waypost.files.meters import vocabulary
 from waypost.files.meters.layout import Channel, Layout, locate
 from waypost.files.meters.options import VALUE_ROLES, MeterOptions
@@ -110,12 +111,27 @@ def _by_hand(layout: Layout, every: list[Series], stated: list[tuple[str, str]])
                 f"No column or register {name!r} holds numbers", f"Choose from {_names(every)}."
             )
         for series in found:
-            direction = role if role in ENERGY else ""
+            # In a long table, the rows of one column flow in either direction.
+            own = "" if labelled else meaning_of(" ".join(series.channel.labels)).direction
+            direction = (own or role) if role in ENERGY else ""
             quantity = series.meaning.quantity if role in ENERGY else role
             series.role = _role(replace(series.meaning, direction=direction, quantity=quantity))
             _check_unit(series, role)
             chosen[id(series)] = series
+        for each in {series.role for series in found}:
+            _require_parts(each, [series for series in found if series.role == each])
     return list(chosen.values())
+
+
+def _require_parts(role: str, rivals: list[Series]) -> None:
+    if not _belong_together(role, rivals):
+        role = "power" if role in POWER else role
+        selector = " ".join(rivals[0].selector[:200].split())
+        raise WaypostError(
+            f"Several things could be the meter's {role}: {_names(rivals)}",
+            f"Choose with --column {shlex.quote(f'{role}={selector}')}; "
+            "repeat it for those to add up.",
+        )
 
 
 def _check_unit(series: Series, role: str) -> None:
@@ -150,15 +166,10 @@ def _by_name(layout: Layout, every: list[Series], options: MeterOptions) -> list
     chosen = []
     for role, candidates in rivals.items():
         best = _best(candidates, prefers_register)
+        if role in ENERGY or (role in POWER and not has_energy):
+            _require_parts(role, best)
         if _belong_together(role, best):
             chosen += best
-        elif role in ENERGY or (role in POWER and not has_energy):
-            role = role if role in ENERGY else "power"
-            raise WaypostError(
-                f"Several things could be the meter's {role}: {_names(best)}",
-                f"Choose with --column {quoted(f'{role}={best[0].selector}')}; "
-                "repeat it for those to add up.",
-            )
     return _without_production(chosen)
 
 

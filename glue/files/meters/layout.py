@@ -13,6 +13,7 @@ from waypost.files.meters.header import Sheet
 from waypost.files.meters.options import SHAPE_ROLES, VALUE_ROLES, MeterOptions
 from waypost.files.meters.time_columns import Stamp, find_stamps
 from waypost.files.meters.vocabulary import SHAPE_HEADERS, Meaning, meaning_of, split_amount
+from waypost.files.numbers import is_number
 from waypost.files.table import Row, find_column
 
 _SAMPLE_ROWS = 200
@@ -82,6 +83,7 @@ def find_layout(sheet: Sheet, options: MeterOptions) -> Layout:
     stated = _stated_columns(sheet)
     with closing(cells for row, cells in sheet if not row.problem) as rows:
         sample = list(islice(rows, max(5, min(_SAMPLE_ROWS, 20_000 // len(sheet.header)))))
+    sample = [cells for cells in sample if _has_number(cells)] or sample  # Not section titles.
     timing = [(role, index) for role, index in stated if role in ("time", "date", "start", "end")]
     start, end = find_stamps(sheet.names, sample, timing)
     roles = {index: "time" for stamp in (start, end) if stamp for index in stamp.indexes}
@@ -95,6 +97,10 @@ def find_layout(sheet: Sheet, options: MeterOptions) -> Layout:
     values = {i: _unit_column(sheet.names[i], i, units) for i in indexes if i not in roles}
     filters = [(_require(sheet, name, "--where"), name_key(v)) for name, v in options.where]
     return Layout(sheet, sample, start, end, roles, values, filters)
+
+
+def _has_number(cells: list[str]) -> bool:
+    return any(is_number(split_amount(cell)[0]) for cell in cells)
 
 
 def _unit_column(name: str, index: int, units: list[int]) -> int | None:
