@@ -33,7 +33,7 @@ from bench._metering import (
 FILES = {
     "fluvius_15min_dst.csv": ["--time-zone", "Europe/Brussels"],
     "influx_pv_register.csv": ["--time-zone", "UTC"],
-    "uci_household_excerpt.txt": ["--time-zone", "Europe/Paris", "--day-first"],
+    "uci_household_excerpt.txt": ["--time-zone", "Europe/Paris"],
 }
 
 

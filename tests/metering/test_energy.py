@@ -79,6 +79,17 @@ def test_late_rows_show_at_once_however_old(db):
     assert db.rows("select from metering.gaps") == []
 
 
+def test_a_glitch_does_not_rewrite_a_long_gap_near_it(db):
+    add_meter(db)
+    ingest(db, series([1], start=START - 100 * DAY) + series([2401, 2402, 2403]))
+    version = "select xmin::text from metering.hour where hour = %s"
+    before = db.value(version, START - 50 * DAY)
+    for row in series([0.5, 2404], start=START + HOUR):
+        ingest(db, [row])
+    assert sum(column(db, "daily")) == close(2403)
+    assert db.value(version, START - 50 * DAY) == before
+
+
 def test_a_declared_wrap_counts_and_a_replacement_does_not(db):
     add_meter(db)
     ingest(db, series([99_998, 99_999, 1, 2]))

@@ -72,7 +72,7 @@ $$;
 -- so a zero counts only when the next reading is not one.
 create or replace function metering._read_register(
     st metering.meter_state, exported boolean, since timestamptz, until timestamptz,
-    out curve metering.curve, out first_at timestamptz
+    omitted timestamptz[], out curve metering.curve, out first_at timestamptz
 ) language plpgsql as $$
 declare
     found_times timestamptz[];
@@ -90,7 +90,7 @@ begin
             from metering._read(st.tenant_id, st.meter_id, since, until) r
             offset 0
         ) k (time, kwh)
-        where abs(k.kwh) < 1e15
+        where abs(k.kwh) < 1e15 and omitted[width_bucket(k.time, omitted)] is distinct from k.time
     ) n;
     curve := (found_times, found_vals);
 end
@@ -153,9 +153,10 @@ $$;
 
 -- A register's good readings from `since` to `until`, with enough on either side that the cut
 -- cannot sway the verdicts within reach of that range. `unsettled` is null unless they run to the
--- register's end.
+-- register's end. Readings at the sorted times in `omitted` are taken to be absent.
 create or replace function metering._judge_register(
     st metering.meter_state, exported boolean, since timestamptz, until timestamptz,
+    omitted timestamptz[] default null,
     out good metering.curve, out first_at timestamptz, out has_drop boolean, out unsettled boolean
 ) language plpgsql as $$
 declare
@@ -178,7 +179,7 @@ begin
         end if;
         loaded := metering._read_register(
             st, exported, lower_at,
-            coalesce(bounds.upper_at, register.last_at + interval '1 microsecond')
+            coalesce(bounds.upper_at, register.last_at + interval '1 microsecond'), omitted
         );
         raw := loaded.curve;
         good := metering._without_glitches(raw);

@@ -80,22 +80,48 @@ end
 $$;
 
 -- The times whose register energy may change through new readings from `since` to `until`: as
--- far as the next good reading, or further where a drop is near.
+-- far as the next good reading, or further where a drop is near. Where that is far and all the
+-- new times are known, the verdicts without them show how far the change really goes.
 create or replace function metering._register_reach(
-    st metering.meter_state, exported boolean, inout since timestamptz, inout until timestamptz,
-    out unsettled boolean
+    st metering.meter_state, exported boolean, since timestamptz, until timestamptz,
+    new_times timestamptz[], out reach tstzrange, out unsettled boolean
 ) language plpgsql as $$
 declare
     judged record := metering._judge_register(st, exported, since, until);
-    times timestamptz[] := (judged.good).times;
-    reach integer := case when judged.has_drop then metering._glitch_reach() else 1 end;
+    good timestamptz[] := (judged.good).times;
+    good_before timestamptz[];
 begin
     unsettled := judged.unsettled;
-    since := least(
-        since, coalesce(times[metering._count_before(since, times) - reach + 1], judged.first_at)
+    reach := metering._widened(
+        since, until, good, case when judged.has_drop then metering._glitch_reach() else 1 end,
+        judged.first_at
     );
-    until := greatest(until, times[least(width_bucket(until, times) + reach, cardinality(times))]);
+    if judged.has_drop and new_times is not null
+        and upper(reach) - lower(reach) > until - since + interval '24 hours'
+    then
+        judged := metering._judge_register(st, exported, since, until, new_times);
+        good_before := (judged.good).times;
+        select reach * metering._widened(least(min(c.t), since), greatest(max(c.t), until), good, 1)
+        into reach
+        from (select t from unnest(good || good_before) t group by t having count(*) = 1) c
+        where c.t <@ reach;
+    end if;
 end
+$$;
+
+-- A range, widened by so many of the sorted times on each side. Where too few come before it, it
+-- starts at `fallback`.
+create or replace function metering._widened(
+    since timestamptz, until timestamptz, times timestamptz[], by_count integer,
+    fallback timestamptz default null
+) returns tstzrange language sql stable as $$
+    select tstzrange(
+        least(
+            since, coalesce(times[metering._count_before(since, times) - by_count + 1], fallback)
+        ),
+        greatest(until, times[least(width_bucket(until, times) + by_count, cardinality(times))]),
+        '[]'
+    )
 $$;
 
 -- Totals the hours from the one holding `since` to the one holding `until` again, from storage.
@@ -136,11 +162,11 @@ $$;
 -- Totals again all that new readings can have changed, and returns the meter's state. Readings
 -- more than a day apart are taken separately, so that one old row does not cost all history.
 create or replace function metering._retotal_around(
-    rules metering._meter_rules, st metering.meter_state, s metering.stretch
+    rules metering._meter_rules, st metering.meter_state, s metering.stretch, all_new boolean
 ) returns metering.meter_state language plpgsql as $$
 declare
     island tstzrange;
-    reach record;
+    changed record;
     stale tstzmultirange := tstzmultirange();
     exported boolean;
     register metering.register;
@@ -163,9 +189,11 @@ begin
             continue when (lower(island) <= register.last_at) is not true or raw.times is null
                 or width_bucket(upper(island), raw.times)
                     = metering._count_before(lower(island), raw.times);
-            reach := metering._register_reach(st, exported, lower(island), upper(island));
-            stale := stale + multirange(tstzrange(reach.since, reach.until, '[]'));
-            register.unsettled := coalesce(reach.unsettled, register.unsettled);
+            changed := metering._register_reach(
+                st, exported, lower(island), upper(island), case when all_new then s.times end
+            );
+            stale := stale + multirange(changed.reach);
+            register.unsettled := coalesce(changed.unsettled, register.unsettled);
             st.imported := case when exported then st.imported else register end;
             st.exported := case when exported then register else st.exported end;
         end loop;
@@ -176,9 +204,10 @@ end
 $$;
 
 -- Brings totals, gaps and state up to date with series that have just been stored. Each is in
--- time order, and its meter is locked.
-create or replace function metering._total(tenant_id integer, batch metering.series[])
-returns void language plpgsql as $$
+-- time order, and its meter is locked. all_new says that none of the readings was there in part.
+create or replace function metering._total(
+    tenant_id integer, batch metering.series[], all_new boolean default true
+) returns void language plpgsql as $$
 #variable_conflict use_variable
 declare
     work record;
@@ -208,7 +237,7 @@ begin
             st := metering._advance(st, work.series, stretch);
         else
             st := metering._retotal_around(
-                work.rules, metering._advance(st, work.series, stretch), stretch
+                work.rules, metering._advance(st, work.series, stretch), stretch, all_new
             );
         end if;
         states := array_append(states, st);

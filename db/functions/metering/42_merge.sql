@@ -21,7 +21,8 @@ $$;
 -- field the first value stands, and a different one is kept as a conflict. Gives the readings to
 -- store, in time order, and how many rows brought a value that stands.
 create or replace function metering._merge(
-    tenant_id integer, batch metering.series[], out fresh metering.series[], out accepted integer
+    tenant_id integer, batch metering.series[], out fresh metering.series[], out accepted integer,
+    out all_new boolean
 ) language plpgsql as $$
 #variable_conflict use_variable
 declare
@@ -91,7 +92,8 @@ begin
         (select coalesce(sum(r.givers), 0) from readings r),
         (select array_agg(r.reading) from readings r where r.was_stored)
     into fresh, accepted, replaced;
-    if replaced is not null then
+    all_new := replaced is null;
+    if not all_new then
         perform metering._remove_readings(tenant_id, replaced);
     end if;
 end

@@ -8,6 +8,7 @@ declare
     others metering.series[];
     accepted integer;
     merged record;
+    all_new boolean := true;
 begin
     perform metering._lock_meters(tenant_id, array(select s.meter_id from unnest(batch) s));
     -- Rows that rise in time from a meter's last reading can repeat nothing.
@@ -27,13 +28,14 @@ begin
     ) c;
     if others is not null then
         merged := metering._merge(tenant_id, others);
+        all_new := merged.all_new;
         fresh := fresh || merged.fresh;
         accepted := accepted + merged.accepted;
     end if;
 
     if accepted > 0 then
         perform metering._insert(tenant_id, fresh);
-        perform metering._total(tenant_id, fresh);
+        perform metering._total(tenant_id, fresh, all_new);
         if core._has_subscribers('metering.readings') then
             perform core._publish('metering.readings', tenant_id, jsonb_agg(
                 jsonb_build_object('meter_id', s.meter_id, 'times', s.times)
