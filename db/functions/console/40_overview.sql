@@ -1,0 +1,83 @@
+create or replace function console.list_arrivals(tenant text)
+returns table (
+    kind text, minutes_ago integer, accepted bigint, duplicates bigint, rejected bigint
+) language sql stable security definer set search_path = pg_catalog, pg_temp as $$
+    with recent as materialized (
+        select * from core.ingest_rates r
+        where r.tenant = $1 and r.minute > now() - interval '1 hour'
+    )
+    select
+        k.kind, n, coalesce(r.accepted, 0), coalesce(r.duplicates, 0), coalesce(r.rejected, 0)
+    from (select distinct r.kind from recent r) k
+    cross join generate_series(0, 59) n
+    left join recent r
+        on r.kind = k.kind and r.minute = date_trunc('minute', now()) - n * interval '1 minute'
+    order by k.kind, n desc
+$$;
+comment on function console.list_arrivals(text) is
+'Rows received in each of the last 60 minutes, for each kind that had any.';
+
+create or replace function console.list_queues()
+returns table (queue text, messages bigint, oldest_age interval, state text)
+language sql security definer set search_path = pg_catalog, pg_temp as $$
+    select q.*, case
+        when q.messages = 0 then 'idle'
+        when q.oldest_age > '1 minute' then 'stuck'
+        else 'working'
+    end
+    from core.list_queues() q
+$$;
+comment on function console.list_queues() is
+'Each queue as idle, working, or stuck for more than a minute.';
+
+create or replace function console.count_dead_letters()
+returns bigint language sql stable security definer set search_path = pg_catalog, pg_temp as $$
+    select count(*) from (select from core.dead_letter order by dead_letter_id desc limit 1000) d
+$$;
+comment on function console.count_dead_letters() is
+'The dead letters of all tenants, counted up to 1,000.';
+
+create or replace function console.list_processors()
+returns setof text language sql stable security definer set search_path = pg_catalog, pg_temp as $$
+    select name from core.processor union select name from core.job order by 1
+$$;
+comment on function console.list_processors() is 'The processors and jobs that can fail.';
+
+-- One look-up for each device, however many of its rows wait.
+create or replace function console.list_unknown_meters(tenant text)
+returns setof text language sql stable security definer set search_path = pg_catalog, pg_temp as $$
+    with recursive owner as materialized (
+        select core._tenant_id(tenant) as id
+    ), found (device) as (
+        select ''
+        union all
+        select (
+            select min(w.device) from metering.waiting_row w
+            where w.tenant_id = (select o.id from owner o) and w.device > f.device
+        )
+        from found f
+        where f.device is not null
+    )
+    select f.device from found f where f.device <> '' limit 100
+$$;
+comment on function console.list_unknown_meters(text) is
+'Up to 100 devices whose rows wait for metering.add_device.';
+
+create or replace function console.list_troubled_devices(tenant text)
+returns table (kind text, device text, trouble text, detail text, last_heard_at timestamptz)
+language sql stable security definer set search_path = pg_catalog, pg_temp set jit = off as $$
+    select 'reader', h.device, h.status, h.last_error, h.last_heard_at
+    from iot.reader_health h where h.tenant = $1 and h.status <> 'ok'
+    union all
+    select 'reader', u.device, 'unmapped', 'Its reads wait for a location', u.last_read_at
+    from tracking.unmapped_devices u where u.tenant = $1
+    union all
+    select 'meter', s.device, 'silent', s.site, s.last_reading_at
+    from metering.silent_devices s where s.tenant = $1
+    union all
+    select 'meter', w, 'unknown', 'Its readings wait for a site', null
+    from console.list_unknown_meters($1) w
+    order by 5 desc nulls last, 2
+$$;
+comment on function console.list_troubled_devices(text) is
+'Readers and meters that have gone quiet, report errors, or have no place yet.';

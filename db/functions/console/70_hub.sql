@@ -1,0 +1,47 @@
+-- It takes one page from each customer's index, and keeps the newest of those.
+create or replace function console.list_batches(
+    code text default null, troubled_only boolean default false, before timestamptz default null,
+    page_size integer default 100
+) returns table (
+    received_at timestamptz, customer text, outcome text, status integer, batch_type text,
+    rows_accepted integer, rows_duplicate integer, rows_rejected integer, batch_bytes integer,
+    time_spread interval, lag interval, requests integer, error text
+) language plpgsql stable security definer
+set search_path = pg_catalog, pg_temp set plan_cache_mode = force_custom_plan set jit = off as $$
+#variable_conflict use_column
+begin
+    return query
+    select
+        e.received_at, o.code,
+        case when e.status <> 200 then 'failed' when e.rows_rejected > 0 then 'partial' else 'landed' end,
+        e.status, e.batch_type, e.rows_accepted, e.rows_duplicate, e.rows_rejected, e.batch_bytes,
+        e.time_spread, e.lag, e.requests, e.error
+    from fleet._event_owners o
+    cross join lateral (
+        select * from fleet.ingest_event x
+        where x.tenant_id = o.tenant_id and x.received_at < coalesce(before, 'infinity')
+            and (not troubled_only or x.error is not null)
+        order by x.received_at desc
+        limit page_size
+    ) e
+    where $1 is null or o.code = $1
+    order by e.received_at desc
+    fetch first (core._page_size(page_size)) rows with ties;
+end
+$$;
+comment on function console.list_batches(text, boolean, timestamptz, integer) is
+'A page of the batches that came to a hub, newest first, before a time; optionally one '
+'customer''s, or only those that did not wholly land.';
+
+create or replace function console.decommission_customer(code text, typed text, reason text)
+returns bigint language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
+begin
+    if typed is distinct from code then
+        raise exception 'what you typed is not the customer''s code'
+        using errcode = 'WP400', hint = format('Type %s to delete it and all its data.', code);
+    end if;
+    return (fleet.decommission_customer(code, reason)).measurements;
+end
+$$;
+comment on function console.decommission_customer(text, text, text) is
+'fleet.decommission_customer, if the code was typed again. Returns how many readings went.';
