@@ -2,16 +2,24 @@
 
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
+from typing import Any
 
-from litestar import Litestar, Router
+from litestar import Litestar, Request, Response, Router
 from litestar.datastructures import ResponseHeader, State
 from litestar.di import Provide
 
-from waypost.api import access, errors, openapi
+from waypost.api import access, console, errors, openapi
 from waypost.api.store import Store
 from waypost.discovery import modules_in
 
 MAX_BODY_BYTES = 4 << 20
+
+
+def _answer_failure(request: Request[Any, Any, Any], error: Exception) -> Response[Any]:
+    """By path and not by router, since an unknown address belongs to no router."""
+    if console.owns(request.scope["path"]):
+        return console.failure_page(request, error)
+    return errors.to_response(request, error)
 
 
 def create_app(database_url: str, mode: str = "site") -> Litestar:
@@ -37,9 +45,9 @@ def create_app(database_url: str, mode: str = "site") -> Litestar:
         dependencies={"tenant": Provide(access.provide_tenant)},
     )
     return Litestar(
-        [routes],
+        [routes, console.router(mode)],
         dependencies={"store": Provide(provide_store)},
-        exception_handlers={Exception: errors.to_response, 500: errors.to_response},
+        exception_handlers={Exception: _answer_failure, 500: _answer_failure},
         lifespan=[connected],
         logging_config=None,
         on_startup=[openapi.describe_access_and_errors],

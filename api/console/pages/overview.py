@@ -1,0 +1,35 @@
+"""Is data arriving, is anything stuck, and which devices have gone quiet."""
+
+import itertools
+
+from litestar import Router, get
+
+from waypost.api.console.visit import Answer, Visiting
+
+MODES = ["site"]
+
+_MINUTES = [
+    (f"{n} min ago" if n else "This minute", {0: "now"}.get(n, None if n % 15 else f"−{n} min"))
+    for n in reversed(range(60))
+]
+
+
+@get("/")
+async def overview(visit: Visiting) -> Answer:
+    arrivals = await visit.rows("select * from console.list_arrivals(%(tenant)s)")
+    return visit.page(
+        "overview",
+        arrivals=arrivals,
+        by_kind={k: list(rows) for k, rows in itertools.groupby(arrivals, lambda r: r["kind"])},
+        minutes=_MINUTES,
+        problems=await visit.rows("select * from core.list_problems()"),
+        queues=await visit.rows("select * from console.list_queues()"),
+        dead_letters=await visit.value("select console.count_dead_letters()"),
+        troubled=await visit.rows(
+            "select *, count(*) over () as total"
+            " from console.list_troubled_devices(%(tenant)s) limit 12"
+        ),
+    )
+
+
+router = Router("/", route_handlers=[overview])
