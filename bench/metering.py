@@ -5,6 +5,7 @@ and roles. Both designs then run on that server. WAYPOST_TEST_DATA adds the publ
 """
 
 import os
+import statistics
 import subprocess
 import sys
 import uuid
@@ -29,6 +30,8 @@ from bench._metering import (
     device,
     walk,
 )
+
+Query = Callable[[], list[Any]]
 
 FILES = {
     "fluvius_15min_dst.csv": ["--time-zone", "Europe/Brussels"],
@@ -69,10 +72,17 @@ def copy_seconds(db: Connection, rows: list[Row]) -> float:
     return sum(seconds(partial(send, text)) for text in texts)
 
 
-def milliseconds(query: Callable[[], list[Any]], expected: int) -> float:
-    for _ in range(10):
-        assert len(query()) == expected
-    return 1000 * seconds(query, repeat=31)
+def report_query(bench: Bench, work: str, rows: int, ours: Query, theirs: Query | None) -> float:
+    """Report the median time of a query that gives so many rows, and return it."""
+    queries = [ours, theirs] if theirs else [ours]
+    assert {len(query()) for query in queries for _ in range(10)} == {rows}
+    rounds = [[1000 * seconds(query) for query in queries] for _ in range(31)]
+    taken = [statistics.median(times) for times in zip(*rounds, strict=True)]
+    if theirs:
+        bench.ratio(work, taken[0], taken[1], "ms", "TimescaleDB", "<= 2")
+    else:
+        bench.figure(work, taken[0], "ms")
+    return taken[0]
 
 
 def report_days(bench: Bench, ours: Waypost, theirs: Timescale | None, state: str) -> None:
@@ -84,12 +94,8 @@ def report_days(bench: Bench, ours: Waypost, theirs: Timescale | None, state: st
         "the view, by utc_day and time": partial(ours.day_by_view, START, by_key),
         "the view, by time alone": partial(ours.day_by_view, START),
     }.items():
-        work, taken = f"a meter's {state} day from {way}", milliseconds(query, 1440)
-        if theirs:
-            baseline = milliseconds(partial(theirs.day, START), 1440)
-            bench.ratio(work, taken, baseline, "ms", "TimescaleDB", "<= 2")
-        else:
-            bench.figure(work, taken, "ms")
+        baseline = partial(theirs.day, START) if theirs else None
+        report_query(bench, f"a meter's {state} day from {way}", 1440, query, baseline)
 
 
 def measure_week(bench: Bench, servers: Servers) -> None:
@@ -128,7 +134,7 @@ def measure_other_batches(bench: Bench, servers: Servers) -> None:
         f"ingest of {BATCH // meters} rows for each of {meters} meters a batch": (
             meters,
             [],
-            list(walk(meters, 10, timedelta(minutes=1))),
+            list(walk(meters, 6, timedelta(minutes=1))),
         ),
         "ingest of late rows": (50, rows[:10_000] + rows[20_000:], rows[10_000:20_000]),
         "ingest of duplicates": (50, rows, rows[10_000:20_000]),
@@ -156,13 +162,12 @@ def measure_growth(bench: Bench, servers: Servers) -> None:
                 design.refresh()
                 design.compress()
                 design.db.execute("vacuum analyze")
-            year = milliseconds(ours.year, days)
-            results.append((milliseconds(partial(ours.day, START), 1440), year))
-            if theirs:
-                work = f"a meter's year of days among {meters}"
-                bench.ratio(
-                    work, year, milliseconds(theirs.year, days), "ms", "TimescaleDB", "<= 2"
-                )
+            baseline = partial(theirs.day, START) if theirs else None
+            work = f"a meter's cold day after {days} others, among {meters} meters"
+            day = report_query(bench, work, 1440, partial(ours.day, START), baseline)
+            work = f"a meter's year of days, among {meters} meters"
+            year = report_query(bench, work, days, ours.year, theirs.year if theirs else None)
+            results.append((day, year))
     for work, few, many in zip(("raw day", "year of days"), *results, strict=True):
         bench.ratio(f"a meter's {work}, ten times the meters", many, few, "ms", "a tenth of them")
 
