@@ -31,6 +31,15 @@ def test_a_tick_sends_sites_then_meters_then_three_batches(fleet, relay):
     fleet.assert_same(450)
 
 
+def test_a_backlog_leaves_in_time_order(fleet, relay):
+    for first in range(0, 200, 10):
+        ingest(fleet.site, readings(10, first=first))
+    fleet.having(batch_size=15).drain()
+    times = [row["time"] for seen in relay.seen for row in seen.rows]
+    assert times == sorted(times)
+    fleet.assert_same(200)
+
+
 def test_no_body_is_over_the_byte_cap(fleet, relay):
     for n in range(12):
         fleet.site.execute("select metering.add_device('default', 'Plant', %s)", f"é{n}")

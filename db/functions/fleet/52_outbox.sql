@@ -16,7 +16,9 @@ begin
         insert into fleet.outbox (tenant_id, meter_id, row_count, times)
         select tenant_id, i.meter_id, cardinality(e.times), e.times
         from jsonb_to_recordset(items) i (meter_id integer, times timestamptz[])
-        cross join fleet._entries(i.times) e;
+        cross join fleet._entries(i.times) e
+        -- Items come in no order, and a hub stores a meter's readings far faster in that of time.
+        order by e.times[1], i.meter_id;
     end if;
 end
 $$;
