@@ -38,7 +38,8 @@ end
 $$;
 
 create or replace function fleet.decommission_customer(
-    code text, reason text default null, out sites bigint, out devices bigint, out measurements bigint
+    code text, reason text default null,
+    out sites bigint, out devices bigint, out measurements bigint
 ) language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
 declare
     id integer := (fleet._find_customer(code)).tenant_id;

@@ -146,7 +146,7 @@ left join (
         sum(f.lag_seconds_sum) / sum(f.batches) as avg_lag_seconds,
         max(f.lag_seconds_max) as max_lag_seconds
     from fleet.traffic f
-    join core._visible_tenants v using (tenant_id)
+    join core._visible_tenants using (tenant_id)
     group by f.hour
 ) t using (hour);
 comment on view fleet.hourly_lag is

@@ -142,7 +142,8 @@ create or replace function fleet.next_batch(
     tenant text, max_rows integer default 5000, max_bytes integer default 1048576,
     ahead boolean default false, eager boolean default false
 ) returns setof fleet.batch language plpgsql security definer
-set search_path = pg_catalog, pg_temp set jit = off set timezone = 'UTC' set extra_float_digits = 1 as $$
+set search_path = pg_catalog, pg_temp set jit = off
+set timezone = 'UTC' set extra_float_digits = 1 as $$
 declare
     link fleet.link := fleet._lock_link(tenant);
     horizon timestamptz := case when eager then 'infinity' else now() end;

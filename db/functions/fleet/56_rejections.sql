@@ -97,8 +97,9 @@ $$;
 
 -- Settles a batch of measurements likewise. A rejection counts once, however many pushers saw it:
 -- the first takes the entries.
-create or replace function fleet._settle_measurements(tenant_id integer, batch fleet.batch, reply jsonb)
-returns integer language plpgsql as $$
+create or replace function fleet._settle_measurements(
+    tenant_id integer, batch fleet.batch, reply jsonb
+) returns integer language plpgsql as $$
 #variable_conflict use_variable
 declare
     ids bigint[] := array(select jsonb_array_elements_text(batch.ticket)::bigint);

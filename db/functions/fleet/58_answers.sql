@@ -124,6 +124,8 @@ begin
     end if;
 end
 $$;
-comment on function fleet.record_answer(text, text, integer, jsonb, bytea, integer, text, integer, text) is
+comment on function fleet.record_answer(
+    text, text, integer, jsonb, bytea, integer, text, integer, text
+) is
 'Acts on the hub''s answer to a batch; with a null status, on why none came. The outcome is sent, '
 'rejected (some rows), smaller, throttled, unauthorized or failing. Only a 200 clears rows.';

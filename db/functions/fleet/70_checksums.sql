@@ -2,8 +2,9 @@
 
 -- Of each UTC day of a meter: how many readings, and a digest of their times and every bit of
 -- their values. Adding zero makes -0 the 0 that it equals. The source is no value, and is left out.
-create or replace function fleet._checksums(tenant_id integer, device_id uuid, since date, until date)
-returns table (day date, readings bigint, checksum text) language plpgsql set jit = off as $$
+create or replace function fleet._checksums(
+    tenant_id integer, device_id uuid, since date, until date
+) returns table (day date, readings bigint, checksum text) language plpgsql set jit = off as $$
 #variable_conflict use_variable
 begin
     if (until - since between 0 and 31) is not true then
@@ -78,4 +79,4 @@ language sql security definer set search_path = pg_catalog, pg_temp as $$
     select * from fleet._checksums(fleet._customer_of(token), device_id, since, until)
 $$;
 comment on function fleet.get_checksums(text, uuid, date, date) is
-'The count and checksum of each UTC day of a customer''s meter, from since up to and without until.';
+'The count and checksum of each UTC day of a customer''s meter, from since to before until.';

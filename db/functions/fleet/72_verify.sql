@@ -2,7 +2,8 @@
 
 create or replace function fleet._paired_inventory(tenant_id integer, inventory jsonb)
 returns table (
-    batch_type text, uuid uuid, label text, site_item jsonb, hub_item jsonb, first_day date, last_day date
+    batch_type text, uuid uuid, label text, site_item jsonb, hub_item jsonb,
+    first_day date, last_day date
 ) language sql stable as $$
     select
         batch_type, uuid, coalesce(s.label, h.label), s.item, h.item,
@@ -13,8 +14,9 @@ returns table (
         using (batch_type, uuid)
 $$;
 
-create or replace function fleet.compare_inventory(tenant text, inventory jsonb, repair boolean default false)
-returns table (batch_type text, label text, problem text) language plpgsql security definer
+create or replace function fleet.compare_inventory(
+    tenant text, inventory jsonb, repair boolean default false
+) returns table (batch_type text, label text, problem text) language plpgsql security definer
 set search_path = pg_catalog, pg_temp set extra_float_digits = 1 as $$
 #variable_conflict use_column
 declare
@@ -39,8 +41,9 @@ comment on function fleet.compare_inventory(text, jsonb, boolean) is
 'The sites and meters that are missing, extra or different in a hub''s inventory. With repair, '
 'they are queued to be sent again.';
 
-create or replace function fleet.plan_verification(tenant text, inventory jsonb, first_day date default null)
-returns table (device text, device_id uuid, since date, until date)
+create or replace function fleet.plan_verification(
+    tenant text, inventory jsonb, first_day date default null
+) returns table (device text, device_id uuid, since date, until date)
 language sql stable security definer set search_path = pg_catalog, pg_temp as $$
     select p.label, p.uuid, f.day + n, least(f.day + n + 31, p.last_day + 1)
     from fleet._paired_inventory((select core._tenant_id(tenant)), inventory) p
@@ -66,7 +69,8 @@ returns table (day date, readings bigint) language sql stable as $$
 $$;
 
 create or replace function fleet.compare_days(
-    tenant text, device_id uuid, since date, until date, checksums jsonb, repair boolean default false
+    tenant text, device_id uuid, since date, until date, checksums jsonb,
+    repair boolean default false
 ) returns table (day date, site_rows bigint, hub_rows bigint, problem text)
 language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
 #variable_conflict use_column
