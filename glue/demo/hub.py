@@ -4,6 +4,7 @@ import asyncio
 from dataclasses import replace
 
 from waypost import database, migrate
+from waypost.demo.sign_in import demo_link
 from waypost.errors import WaypostError
 from waypost.fleet.config import Config
 from waypost.parts import api, pusher, worker
@@ -46,5 +47,5 @@ async def run(runtime: Runtime, ready: Ready) -> None:
     async def push(_: Runtime, started: Ready) -> None:
         await pusher.run_with(runtime, link, started)
 
-    lines = {"Hub": hub.http_url}
+    lines = {"Hub": hub.http_url, "Hub sign in": demo_link(hub)}
     await supervise(hub, [api.run, worker.run, push], lambda _: ready(lines))
