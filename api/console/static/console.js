@@ -37,7 +37,7 @@ function showLive(text, tone) {
 function inUse(region) {
   const selection = getSelection();
   return (
-    region.querySelector(":focus-visible, :popover-open, input:checked, .chart:hover") ||
+    region.querySelector(":focus-visible, select:focus, :popover-open, input:checked, .chart:hover") ||
     all("input:not([type=hidden])", region).some((input) => input.value !== input.defaultValue) ||
     (!selection.isCollapsed && selection.containsNode(region, true))
   );

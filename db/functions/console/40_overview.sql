@@ -66,11 +66,13 @@ comment on function console.list_unknown_meters(text) is
 create or replace function console.list_troubled_devices(tenant text)
 returns table (kind text, device text, trouble text, detail text, last_heard_at timestamptz)
 language sql stable security definer set search_path = pg_catalog, pg_temp set jit = off as $$
-    select 'reader', h.device, h.status, h.last_error, h.last_heard_at
-    from iot.reader_health h where h.tenant = $1 and h.status <> 'ok'
-    union all
-    select 'reader', u.device, 'unmapped', 'Its reads wait for a location', u.last_read_at
-    from tracking.unmapped_devices u where u.tenant = $1
+    select
+        'reader', h.device, case when u.device is null then h.status else 'unmapped' end,
+        case when u.device is null then h.last_error else 'Its reads wait for a location' end,
+        h.last_heard_at
+    from iot.reader_health h
+    left join tracking.unmapped_devices u on u.tenant = $1 and u.device = h.device
+    where h.tenant = $1 and (h.status <> 'ok' or u.device is not null)
     union all
     select 'meter', s.device, 'silent', s.site, s.last_reading_at
     from metering.silent_devices s where s.tenant = $1
