@@ -39,7 +39,12 @@ def config() -> OpenAPIConfig:
         use_handler_docstrings=True,
         render_plugins=[_Page(path="/"), JsonRenderPlugin()],
         components=spec.Components(
-            security_schemes={"token": spec.SecurityScheme(type="http", scheme="bearer")}
+            security_schemes={
+                "token": spec.SecurityScheme(type="http", scheme="bearer"),
+                "push": spec.SecurityScheme(
+                    "apiKey", name="X-Customer-Token", security_scheme_in="header"
+                ),
+            }
         ),
     )
 
@@ -63,6 +68,8 @@ def describe_access_and_errors(app: Litestar) -> None:
                     )
                 if scope := handler.opt.get("scope") or handler.opt.get("checks_scope"):
                     operation.security = [{"token": [scope]}]
+                elif scheme := handler.opt.get("security"):
+                    operation.security = [{scheme: []}]
 
 
 def raw_body(description: str, *media_types: str) -> type[spec.Operation]:

@@ -115,6 +115,6 @@ router = Router(
         for path in ("/api/fleet", "/v1/fleet")
     ],
     exception_handlers={Refused: answer_refusal},
-    opt={"scope": None},
+    opt={"scope": None, "security": "push"},
     tags=["Fleet"],
 )

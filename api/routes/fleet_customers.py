@@ -17,6 +17,7 @@ MODES = ["hub"]
 
 Status = Literal["new", "pushing", "silent", "failing", "disabled"]
 _READ = {"checks_scope": "read"}
+_CUSTOMER = "select *, date_part('epoch', last_batch_spread) as last_batch_spread_seconds from "
 _SECRET = {"Cache-Control": "no-store"}
 
 
@@ -35,7 +36,7 @@ class Customer(msgspec.Struct):
     consecutive_failures: int
     last_error: str | None
     last_batch_rows: int | None
-    last_batch_spread: timedelta | None
+    last_batch_spread_seconds: float | None
     token_issued_at: datetime
     token_rotated_at: datetime | None
     grace_ends_at: datetime | None
@@ -74,8 +75,8 @@ class IngestEvent(msgspec.Struct):
     rows_rejected: int
     batch_bytes: int | None
     client_hwm: str | None
-    time_spread: timedelta | None
-    lag: timedelta | None
+    time_spread_seconds: float | None
+    lag_seconds: float | None
     error: str | None
     requests: int
 
@@ -110,7 +111,7 @@ async def list_customers(
     limit: Limit = 100,
 ) -> Page[Customer]:
     """Customers in order of code; optionally with some text in their code or name."""
-    query = "select * from fleet.list_customers(%s, %s, %s, %s)"
+    query = _CUSTOMER + "fleet.list_customers(%s, %s, %s, %s)"
     rows = await store.rows(query, [search, status, after, limit])
     return page(rows, Customer, limit, key="code")
 
@@ -125,7 +126,7 @@ async def register_customer(store: Db, data: JSONBody[NewCustomer]) -> IssuedTok
 @get("/customers/{code:str}", opt=_READ)
 async def get_customer(store: Db, code: FromPath[str]) -> Customer:
     """One customer."""
-    row = await store.row("select * from fleet.get_customer(%s)", [code])
+    row = await store.row(_CUSTOMER + "fleet.get_customer(%s)", [code])
     return msgspec.convert(row, Customer)
 
 
@@ -140,7 +141,11 @@ async def list_ingest_events(
     store: Db, code: FromPath[str], after: After = None, limit: Limit = 50
 ) -> Page[IngestEvent]:
     """A customer's batches, newest first."""
-    query = "select *, to_json(received_at) as page_key from fleet.list_ingest_events(%s, %s, %s)"
+    query = """
+        select *, date_part('epoch', time_spread) as time_spread_seconds,
+            date_part('epoch', lag) as lag_seconds, to_json(received_at) as page_key
+        from fleet.list_ingest_events(%s, %s, %s)
+    """
     return page(await store.rows(query, [code, after, limit]), IngestEvent, limit)
 
 
