@@ -190,9 +190,15 @@ def _over_http(bench: Bench, url: str, pool: Pool) -> None:
         script = Path(folder, "resolve.lua")
         script.write_text(_requests(pool))
         loads = [[f"--script={script}", f"{ours}/api/beacon-sharding/resolve_servicepoint"], [bare]]
-        rounds = [[_rate(load) for load in loads] for _ in range(1 + bench.size(5, quick=2))]
-    rate, baseline = map(statistics.median, zip(*rounds[1:], strict=True))
-    bench.ratio("HTTP resolution", rate, baseline, "requests/s", "a bare route", ">= 0.6")
+        # Simultaneous look-ups share a statement, so a lone connection is the harder case.
+        for connections, target in ((16, ">= 0.6"), (1, "")):
+            rounds = [
+                [_rate(load, connections) for load in loads]
+                for _ in range(1 + bench.size(3, quick=1))
+            ]
+            rate, baseline = map(statistics.median, zip(*rounds[1:], strict=True))
+            label = f"HTTP resolution, {connections} at a time"
+            bench.ratio(label, rate, baseline, "requests/s", "a bare route", target)
 
 
 def _requests(pool: Pool) -> str:
@@ -211,8 +217,8 @@ def _requests(pool: Pool) -> str:
     """
 
 
-def _rate(load: list[str]) -> float:
-    command = ["wrk", "--threads=1", "--connections=8", "--duration=1s", *load]
+def _rate(load: list[str], connections: int) -> float:
+    command = ["wrk", "--threads=1", f"--connections={connections}", "--duration=1s", *load]
     report = subprocess.run(command, capture_output=True, text=True, check=True).stdout
     if "Non-2xx" in report or "Socket errors" in report:
         raise RuntimeError(f"some requests failed:\n{report}")

@@ -15,6 +15,7 @@ from psycopg.types.json import Jsonb
 from waypost.api.access import Connection, Tenant, bearer_token
 from waypost.api.errors import Problem
 from waypost.api.routes._beacon import Answer, Fields, Id, Uint16, beacon_router, paths
+from waypost.api.routes._beacon_lookups import Address, look_up
 from waypost.api.store import Db, Store
 from waypost.errors import WaypostError
 
@@ -178,10 +179,8 @@ def _store(request: Connection) -> Store:
 
 
 async def _resolve_one(request: AnyRequest, data: BeaconQuery, minor: int | None) -> DictRow:
-    place: DictRow | None = await _store(request).value(
-        "select beacon.resolve_with_token(%s, %s, %s, %s)",
-        [bearer_token(request), data.uuid, data.major, minor],
-    )
+    address: Address = {"uuid": data.uuid, "major": data.major, "minor": minor}
+    place = await look_up(_store(request), bearer_token(request), address)
     if place is None:
         raise _UnknownAddressError("business" if minor is None else "service point")
     return place

@@ -1,10 +1,13 @@
 """The beacon routes, over real HTTP."""
 
+import asyncio
 import uuid
 
 import pytest
 
 from tests.beacon.helpers import call, open_business
+from waypost.api.routes._beacon_lookups import look_up
+from waypost.api.store import Store
 
 BASE = "/api/beacon-sharding"
 MAC = "48:87:2D:00:00:01"
@@ -107,6 +110,34 @@ def test_resolution_checks_the_token_and_keeps_to_its_tenant(db, api, cafe):
             post(revoked, name, 401, **body)
             post(api("ingest"), name, 403, **body)
         assert post(api("resolve", "other"), name, 404, **address)["error"] == "not_found"
+
+
+def test_simultaneous_look_ups_each_get_their_own_answer(db, service_url, cafe):
+    db.execute("select core.create_tenant('other')")
+    ours, theirs = db.token("resolve"), db.token("resolve", "other")
+    store, statements = Store(service_url), []
+    rows = store.rows
+    store.rows = lambda *arguments: statements.append(arguments) or rows(*arguments)
+
+    async def ask(*requests):
+        async with store.pool:
+            tasks = [
+                asyncio.create_task(
+                    look_up(store, token, {"uuid": cafe[0], "major": cafe[1], "minor": minor})
+                )
+                for token, minor in requests
+            ]
+            await asyncio.sleep(0)
+            tasks[0].cancel()
+            return await asyncio.gather(*tasks[1:], return_exceptions=True)
+
+    third, foreign, unknown, refused, business, first = asyncio.run(
+        ask((ours, 1), (ours, 2), (theirs, 2), (ours, 9), ("bad", 0), (ours, None), (ours, 0))
+    )
+    assert (third["service_point_id"], first["service_point_id"]) == (3, 1)
+    assert (foreign, unknown, refused.sqlstate) == (None, None, "WP401")
+    assert business == {"business_id": 1, "business_name": "Café"}
+    assert len(statements) == 3
 
 
 def test_the_pool_has_an_etag(db, api):

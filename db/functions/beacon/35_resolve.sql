@@ -75,29 +75,30 @@ comment on function beacon.resolve_batch(text, uuid[], integer[], integer[]) is
 'Resolves up to 1,000 addresses: a row for each, in order, with nulls for what is unknown.';
 
 -- The API's hot path. The token stands for the grant, and one column is the cheapest to read.
-create or replace function beacon.resolve_with_token(
-    token text, uuid uuid, major integer, minor integer default null
-) returns json language plpgsql stable security definer set search_path = pg_catalog, pg_temp as $$
+create or replace function beacon.resolve_with_token(token text, addresses json)
+returns json language plpgsql stable security definer set search_path = pg_catalog, pg_temp as $$
 declare
     tenant text := core.authenticate(token, 'resolve');
-    place record;
+    id integer := (select t.tenant_id from core.tenant t where t.code = tenant);
 begin
-    if minor is null then
-        select b.business_id, b.name as business_name into place
-        from core.tenant t, beacon._business_at(t.tenant_id, uuid, major) b
-        where t.code = tenant;
-    else
-        select
-            b.business_id, b.name as business_name,
-            p.service_point_id, p.name as service_point_name, p.calibration_db
-        into place
-        from core.tenant t, beacon._business_at(t.tenant_id, uuid, major) b,
-            beacon._service_point_at(t.tenant_id, b.business_id, minor) p
-        where t.code = tenant;
-    end if;
-    return case when found then to_json(place) end;
+    return to_json(array(
+        select case
+            when p.service_point_id is not null then json_build_object(
+                'business_id', b.business_id, 'business_name', b.name,
+                'service_point_id', p.service_point_id, 'service_point_name', p.name,
+                'calibration_db', p.calibration_db
+            )
+            when a.minor is null and b.business_id is not null
+            then json_build_object('business_id', b.business_id, 'business_name', b.name)
+        end
+        from rows from (json_to_recordset(addresses) as (uuid uuid, major integer, minor integer))
+            with ordinality a (uuid, major, minor, n)
+        left join beacon._business_at(id, a.uuid, a.major) b on true
+        left join beacon._service_point_at(id, b.business_id, a.minor) p on true
+        order by a.n
+    ));
 end
 $$;
-comment on function beacon.resolve_with_token(text, uuid, integer, integer) is
-'Checks a resolve token and resolves an address of its tenant: the service point, or without a '
-'minor the business. Null if there is none.';
+comment on function beacon.resolve_with_token(text, json) is
+'Checks a resolve token, and resolves [{uuid, major, minor}] in its tenant: for each the service '
+'point, without a minor the business, or null.';
