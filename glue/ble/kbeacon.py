@@ -110,7 +110,7 @@ class KBeacon(Driver):
             self._mac,
             str(settings.get("model", "KBeacon")),
             str(settings.get("ver", "")),
-            battery_percent=min(battery, 100) if isinstance(battery, int) else None,
+            battery_percent=min(battery, 100) if type(battery) is int and battery >= 0 else None,
         )
 
     async def write(self, config: Config) -> None:
@@ -154,10 +154,12 @@ class KBeacon(Driver):
         reply = await self._call({"msg": "getPara", "type": 3})
         try:
             settings = json.loads(reply)
-        except ValueError:
+        except (ValueError, RecursionError):
             settings = None
         if not isinstance(settings, dict):
             raise ProtocolError(f"The beacon's settings are not a JSON object: {reply[:40]!r}")
+        if not _is_well_formed(settings):
+            raise ProtocolError("The beacon's settings hold a value of the wrong kind")
         return settings
 
     async def _call(self, request: Json) -> bytes:
@@ -210,6 +212,28 @@ def _failure(cause: int) -> WaypostError:
     reason = _FAILURES.get(cause, "an unknown cause")
     kind = LinkError if reason == "busy" else ProtocolError
     return kind(f"The beacon refused the request: {reason} ({cause:04X})")
+
+
+def _is_well_formed(settings: Json) -> bool:
+    """Whether the values that are read, where present, are of their kind."""
+
+    def holds(values: Json, kinds: tuple[type, ...], *names: str) -> bool:
+        present = [values[name] for name in names if name in values]
+        return all(type(value) in kinds and abs(value) < 1e9 for value in present)
+
+    slots = settings.get("advObj", [])
+    return (
+        holds(settings, (int,), "maxSlot", "meaPwr", "minPwr", "maxPwr")
+        and isinstance(slots, list)
+        and all(
+            isinstance(slot, dict)
+            and "slot" in slot
+            and holds(slot, (int,), "slot", "majorID", "minorID")
+            and holds(slot, (int, float), "advPrd", "txPwr")
+            and isinstance(slot.get("uuid", ""), str)
+            for slot in slots
+        )
+    )
 
 
 def _slot_of_type(settings: Json, kind: int) -> Json | None:
