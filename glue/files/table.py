@@ -69,6 +69,7 @@ class Table:
     positions: dict[str, int]  # Our name for a column: its index.
     options: ReadOptions = DEFAULTS
     skipped: int = 0  # Comments, totals and repeated headers in the last pass.
+    has_sections: bool = False  # The header came again further down.
 
     def __iter__(self) -> Iterator[Row]:
         width = len(self.header)
@@ -78,6 +79,7 @@ class Table:
                 continue
             if self._is_furniture(cells):
                 self.skipped += 1
+                self.has_sections |= cells == self.header
                 continue
             if len(cells) < width:
                 cells += [""] * (width - len(cells))

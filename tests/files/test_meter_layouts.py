@@ -262,6 +262,7 @@ def series(header, *values, day="2024-01-15", hour=10):
         (series("time,kW", 3), {"device": None}, "--device", {"device": "m"}),
         (series("time,kW,meter", "3,a", "4,b"), {}, "--where", {"device": None}),
         (series("time,Oven kW,Pump kW", "3,1"), {}, "--column", {"columns": [("power", "3")]}),
+        (series("time,kW", 1) + series(" / time,kW", 4), {}, "several tables", {"as_is": True}),
         (series("time,kW", 1, 2, 3) + series("", 4, 5, 6), {}, "--as-is", {"as_is": True}),
         (
             series("time,kW", 1, 2, 3, day="2024-03-31", hour="02"),

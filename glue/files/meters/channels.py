@@ -11,7 +11,7 @@ from waypost.files.meters.layout import Channel, Layout, locate
 from waypost.files.meters.options import VALUE_ROLES, MeterOptions
 from waypost.files.meters.survey import Survey
 from waypost.files.meters.units import PLAIN_UNITS, channel_meaning, default_units
-from waypost.files.meters.vocabulary import Meaning, Unit, meaning_of, plain
+from waypost.files.meters.vocabulary import Meaning, Unit, find_unit, meaning_of, plain
 
 ENERGY = ("import", "export")
 POWER = ("power", "export_power")
@@ -59,6 +59,8 @@ def choose_series(layout: Layout, survey: Survey, options: MeterOptions) -> Choi
     unused = [channel for channel in survey.counts if channel not in used]
     strays = {c for c in unused if not stated and _is_stray(c, chosen, survey)}
     ignored = [layout.channel_name(channel) for channel in unused if channel not in strays]
+    if all(find_unit(layout.channel_name(channel)) for channel in used):
+        origin = ""
     return Choice(sorted(chosen, key=lambda s: _ORDER.index(s.role)), ignored, strays, origin)
 
 

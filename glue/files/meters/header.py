@@ -117,7 +117,11 @@ def _first_reading(head: list[Line]) -> tuple[int, int] | None:
     for at, line in enumerate(head):
         others = (cell for index, cell in enumerate(line.cells) if index != column)
         has_number = any(is_number(vocabulary.split_amount(cell)[0]) for cell in others)
-        is_title = any(_names_time(below, column) for below in head[at + 1 : at + 2])
+        # Export details may have a date and a number too, but a new header follows them.
+        is_title = any(
+            _names_time(below, column) and all(below.cells != above.cells for above in head[:at])
+            for below in head[at + 1 : at + 2]
+        )
         if column in dated[at] and has_number and not is_title:
             return at, column
     return None

@@ -66,7 +66,7 @@ class MeterFile:
         self.marks, self.marks_reason = self._declared_marks(survey)
         self.trends = self._read()
         if not options.as_is:
-            check_conflicts(self.trends)
+            check_conflicts(self.trends, has_sections=layout.sheet.table.has_sections)
         self.kinds = self._energy_kinds()
         kinds = {role: kind for role, (kind, _) in self.kinds.items()}
         power_is_average = not kinds and self._has_average_power()

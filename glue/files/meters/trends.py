@@ -91,7 +91,12 @@ def find_trends(moments: Iterable[Moment], tick: Callable[[], None]) -> Trends:
     return trends
 
 
-def check_conflicts(trends: Trends) -> None:
+def check_conflicts(trends: Trends, *, has_sections: bool) -> None:
+    if trends.conflicts and has_sections:
+        raise WaypostError(
+            "The file holds several tables that give different values for the same time",
+            "Import each table from a file of its own, or keep the first values with --as-is.",
+        )
     if trends.conflicts >= 3 and trends.conflicts * 4 > trends.moments:
         raise WaypostError(
             f"{trends.conflicts:,} of {trends.moments:,} times have several different values, so "
