@@ -69,11 +69,6 @@ create or replace function metering._group_rows(
 declare
     earliest timestamptz := core._setting(tenant_id, 'core.earliest_time')::timestamptz;
     latest timestamptz := received_at + core._setting(tenant_id, 'core.clock_tolerance')::interval;
-    -- Collecting a field that no row has is a tenth of the work. An escape could hide its name.
-    body text collate "C" := rows::text;
-    escaped boolean := strpos(body, '\u00') > 0;
-    has_intervals boolean := escaped or strpos(body, '"interval_') > 0;
-    has_source boolean := escaped or strpos(body, '"source"') > 0;
 begin
     return array(
         select (
@@ -82,10 +77,8 @@ begin
                 array_agg(r.reactive_power_kvar), array_agg(r.apparent_power_kva),
                 array_agg(r.power_factor), array_agg(r.voltage_v), array_agg(r.frequency_hz),
                 array_agg(r.energy_imported_kwh), array_agg(r.energy_exported_kwh),
-                array_agg(r.interval_imported_kwh) filter (where has_intervals),
-                array_agg(r.interval_exported_kwh) filter (where has_intervals),
-                array_agg(r.interval_seconds) filter (where has_intervals),
-                array_agg(r.source) filter (where has_source)
+                array_agg(r.interval_imported_kwh), array_agg(r.interval_exported_kwh),
+                array_agg(r.interval_seconds), array_agg(r.source)
             )::metering.series
         )::metering.parsed
         from (
