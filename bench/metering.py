@@ -77,7 +77,7 @@ def report_query(bench: Bench, work: str, rows: int, ours: Query, theirs: Query 
     queries = [ours, theirs] if theirs else [ours]
     assert {len(query()) for query in queries for _ in range(10)} == {rows}
     rounds = [[1000 * seconds(query) for query in queries] for _ in range(31)]
-    taken = [statistics.median(times) for times in zip(*rounds, strict=True)]
+    taken: list[float] = [statistics.median(times) for times in zip(*rounds, strict=True)]
     if theirs:
         bench.ratio(work, taken[0], taken[1], "ms", "TimescaleDB", "<= 2")
     else:
