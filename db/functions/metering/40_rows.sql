@@ -150,7 +150,8 @@ begin
         return core._time_problem(null, null, null);
     end if;
     foreach field in array metering._fields() loop
-        perform (fields ->> field)::double precision where fields ? field;
+        -- As sent: printed from jsonb, a short array of vast numbers would fill the memory.
+        perform (item ->> field)::double precision where fields ? field;
     end loop;
     return null;
 exception when data_exception or statement_too_complex then
