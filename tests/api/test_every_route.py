@@ -99,15 +99,31 @@ def ids(demo):
         "select device, site, uuid::text from metering.devices order by 1 limit 1"
     )
     mac, uuid, major, minor, point = first(
-        "select hardware_id, uuid::text, major, minor, service_point_id from beacon.hardware_health",
+        "select hardware_id, uuid::text, major, minor, service_point_id"
+        " from beacon.hardware_health",
         ("02:00:00:00:00:01", meter, 1, 1, 1),
     )
     return {
-        **{"business_id": 1, "BusinessID": 1, "point_id": point, "ServicePointID": point},
-        **{"hardware_id": mac, "HardwareId": mac, "UUID": uuid, "Major": major, "Minor": minor},
-        **{"epc": epc, "load_id": load_id, "correction_id": 1, "location": "Dock"},
-        **{"device": device, "site": site, "device_id": meter, "time_zone": "Asia/Tokyo"},
-        **{"code": "DEMO0001", "since": "2026-01-01", "until": "2026-01-02"},
+        "business_id": 1,
+        "BusinessID": 1,
+        "point_id": point,
+        "ServicePointID": point,
+        "hardware_id": mac,
+        "HardwareId": mac,
+        "UUID": uuid,
+        "Major": major,
+        "Minor": minor,
+        "epc": epc,
+        "load_id": load_id,
+        "correction_id": 1,
+        "location": "Dock",
+        "device": device,
+        "site": site,
+        "device_id": meter,
+        "time_zone": "Asia/Tokyo",
+        "code": "DEMO0001",
+        "since": "2026-01-01",
+        "until": "2026-01-02",
         "rows": [
             {
                 "Id": meter,

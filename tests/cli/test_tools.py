@@ -93,7 +93,8 @@ def test_top_shows_our_connections_by_name(db, spawn):
         finally:
             eventually(lambda: os.write(screen, b"q") and shows_the_session() and top.poll() == 0)
             db.execute(
-                "select pg_cancel_backend(pid) from pg_stat_activity where application_name = 'waypost psql'"
+                "select pg_cancel_backend(pid) from pg_stat_activity"
+                " where application_name = 'waypost psql' and datname = current_database()"
             )
     os.close(screen)
     os.close(terminal)
