@@ -1,7 +1,7 @@
 """MQTT_URL: mqtt[s]://USER:PASSWORD@HOST:PORT?cafile=&certfile=&keyfile=&protocol=&group="""
 
 import ssl
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, Self
 from urllib.parse import parse_qsl, unquote, urlsplit
 
@@ -21,8 +21,9 @@ class Address:
     password: str | None = field(repr=False)
     tls: ssl.SSLContext | None
     protocol: aiomqtt.ProtocolVersion
-    # The shared subscription's name; "" for none, and None while it is not chosen.
-    group: str | None
+    # A shared subscription's name. There is none unless asked for: Mosquitto 2.0 forgets them
+    # when it restarts, and drops what it acknowledges until a listener is back.
+    group: str
 
     @classmethod
     def parse(cls, url: str) -> Self:
@@ -32,7 +33,7 @@ class Address:
             secure = {"mqtt": False, "mqtts": True}[parts.scheme]
             protocol = _PROTOCOLS[options.pop("protocol", "5")]
             port = parts.port or (8883 if secure else 1883)
-            group = options.pop("group", None if protocol is _PROTOCOLS["5"] else "")
+            group = options.pop("group", "")
             if not parts.hostname or options.keys() - set(_TLS_OPTIONS if secure else ()):
                 raise ValueError
         except (KeyError, ValueError):
@@ -47,9 +48,6 @@ class Address:
 
     def __str__(self) -> str:
         return f"{'mqtts' if self.tls else 'mqtt'}://{self.host}:{self.port}"
-
-    def in_group(self, default: str) -> Self:
-        return replace(self, group=default) if self.group is None else self
 
     def client(self, **options: Any) -> aiomqtt.Client:
         return aiomqtt.Client(

@@ -39,7 +39,7 @@ class Message(NamedTuple):
 
 
 class Session:
-    def __init__(self, client: aiomqtt.Client, group: str | None) -> None:
+    def __init__(self, client: aiomqtt.Client, group: str) -> None:
         self._client = client
         self._paho = client._client
         self._paho.manual_ack_set(True)

@@ -27,6 +27,12 @@ class Listener:
 
     async def run(self, ready: Ready) -> None:
         """Listen for ever. Only a broker that fails at the start is an error."""
+        if self._address.group:
+            log.warning(
+                "sharing messages in the group %s. A broker that does not save shared "
+                "subscriptions, such as Mosquitto 2.0, loses messages after each of its restarts.",
+                self._address.group,
+            )
         await database.keep_connected(self._url, "listen", lambda db: self._listen(db, ready))
 
     async def leave(self) -> None:
@@ -99,7 +105,6 @@ class Listener:
         """A client id that is the same after a restart, and differs between installations."""
         cursor = await db.execute("select installation_id from core.describe_installation()")
         installation = (await cursor.fetchall())[0]["installation_id"].hex[:12]
-        self._address = self._address.in_group(f"waypost-{installation}")
         return self._client_id or f"waypost-{installation}"
 
     @staticmethod

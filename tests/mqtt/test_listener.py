@@ -120,15 +120,35 @@ def test_it_holds_little_memory_while_the_database_is_stuck_or_down(
 
 
 def test_listeners_share_the_load_and_one_can_leave(db, cli, listen, mosquitto):
-    listen()
-    listen("--client-id", "second").stop()
+    assert "loses messages after each of its restarts" in listen(options="?group=g").output
+    listen("--client-id", "second", options="?group=g").stop()
     mosquitto.publish(reads(range(200)))
     await_reads(db, 100)
-    assert cli("listen", "--client-id", "second", "--leave", MQTT_URL=mosquitto.url).returncode == 0
+    leave = cli("listen", "--client-id", "second", "--leave", MQTT_URL=f"{mosquitto.url}?group=g")
+    assert leave.returncode == 0
     await_reads(db, 200)
     mosquitto.publish(reads(range(200, 400)))
     await_reads(db, 400)
     assert db.value("select duplicates from core.ingest_totals") == 0
+
+
+def test_without_a_group_each_listener_stands_in_for_the_other(db, listen, mosquitto):
+    listen()
+    listen("--client-id", "second").stop()
+    mosquitto.publish(reads(range(200)))
+    await_reads(db, 200)
+    listen("--client-id", "second")
+    eventually(lambda: db.row("select accepted, duplicates from core.ingest_totals") == (200, 200))
+
+
+def test_a_restarted_broker_keeps_messages_for_a_listener_that_is_not_back(db, listen, mosquitto):
+    """Mosquitto 2.0 would drop them if the subscription were a shared one."""
+    listen().stop()
+    mosquitto.stop()
+    mosquitto.start()
+    mosquitto.publish(reads(range(10)))
+    listen()
+    await_reads(db, 10)
 
 
 def test_a_new_route_is_subscribed_without_a_restart(db, cli, listen, mosquitto):
@@ -165,7 +185,7 @@ def test_tls_and_passwords(db, cli, spawn, service_url, tmp_path):
     )
     port = free_port()
     extra = f"password_file {passwords}\nlistener {port} 127.0.0.1\n"
-        f"certfile {certificate}\nkeyfile {key}"
+    extra += f"certfile {certificate}\nkeyfile {key}"
     url = f"mqtts://site:p%40ss%2Fword@127.0.0.1:{port}?cafile={certificate}"
     with Mosquitto(tmp_path / "broker", extra) as broker:
         for wrong, cause in (
