@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo up test lint bench
+.PHONY: install demo up test lint bench faults soak
 
 install: .venv/installed
 
@@ -21,3 +21,6 @@ lint: install
 
 bench: install
 	$(BIN)/python -m bench $(ARGS)
+
+faults soak: install
+	$(BIN)/python -m tests.$@ $(ARGS)

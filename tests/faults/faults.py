@@ -1,0 +1,162 @@
+"""The faults. Each only breaks something; the stack's `revive` mends it."""
+
+import time
+from collections.abc import Callable
+from contextlib import contextmanager, suppress
+from typing import NamedTuple
+
+import psutil
+import psycopg
+
+from tests.support.processes import Process
+from waypost.embedded import OWNER
+
+
+class Aim(NamedTuple):
+    """A table that a part writes to late in its transaction, and that part's connections."""
+
+    mode: str
+    table: str
+    application: str
+    connections: int = 1
+
+
+LISTENERS = Aim("site", "core.tally", "waypost listen", 2)
+API = Aim("site", "core.tally", "waypost serve")
+WORKERS = Aim("site", "tracking.asset", "waypost work queues")
+HUB = Aim("hub", "core.tally", "waypost serve")
+
+
+class Fault(NamedTuple):
+    strike: Callable
+    aim: Aim | None
+
+
+@contextmanager
+def held_before_commit(stack, aim):
+    """Stall a part with its transaction written and not committed. Yields whether that worked."""
+    with stack.connect(aim.mode, "postgres") as holder:
+        holder.execute("begin")
+        holder.execute("set local lock_timeout = '900ms'")
+        try:
+            holder.execute(f"lock table {aim.table} in share mode")
+        except psycopg.errors.LockNotAvailable:
+            yield False
+        else:
+            yield _await_waiters(holder, aim)
+
+
+def _await_waiters(holder, aim):
+    for _ in range(100):
+        holder.execute("select pg_stat_clear_snapshot()")
+        waiters = holder.value(
+            "select count(*) from pg_stat_activity"
+            " where application_name = %s and wait_event_type = 'Lock'",
+            aim.application,
+        )
+        if waiters >= aim.connections:
+            return True
+        time.sleep(0.02)
+    return False
+
+
+def _kill(*names):
+    return lambda stack, _: [stack.services[name].kill() for name in names]
+
+
+def _crash(mode):
+    return lambda stack, _: stack.crash(mode)
+
+
+def _kill_backend(stack, rng):
+    """PostgreSQL then ends all other sessions, and recovers by itself."""
+    with stack.connect() as site:
+        pids = site.column("select pid from pg_stat_activity where usename = 'waypost_service'")
+        if not pids:
+            return
+        with suppress(psutil.NoSuchProcess):
+            victim = psutil.Process(rng.choice(pids))
+            if victim.parent() == stack.servers["site"].process():
+                victim.kill()
+                with suppress(psycopg.OperationalError):
+                    site.execute("select pg_sleep(5)")
+
+
+def _cut(state):
+    def strike(stack, _):
+        stack.link.state = state
+
+    return strike
+
+
+def _migration(stack):
+    """As after an upgrade: every function and view is loaded again, under traffic."""
+    with stack.connect() as site:
+        site.execute("update core.installation set code_checksum = null")
+    return Process("migrate", DATABASE_URL=stack.pooler.url(OWNER))
+
+
+def _migrate(stack, _):
+    with _migration(stack) as process:
+        assert process.popen.wait(180) == 0, f"waypost migrate failed: {process.output}"
+
+
+def _kill_migrate(stack, rng):
+    loading = """
+        select from pg_stat_activity
+        where application_name = 'waypost migrate'
+            and query like '%core._load%' and state = 'active'
+    """
+    with _migration(stack) as process, stack.connect() as site:
+        while process.popen.poll() is None and not site.rows(loading):
+            time.sleep(0.02)
+        process.kill()
+    _migrate(stack, rng)
+
+
+FAULTS = {
+    "kill -9 listener-1": Fault(_kill("listener-1"), LISTENERS),
+    "kill -9 listener-2": Fault(_kill("listener-2"), LISTENERS),
+    "kill -9 both listeners": Fault(_kill("listener-1", "listener-2"), LISTENERS),
+    "kill -9 worker-1": Fault(_kill("worker-1"), WORKERS),
+    "kill -9 worker-2": Fault(_kill("worker-2"), WORKERS),
+    "kill -9 the API": Fault(_kill("api"), API),
+    "kill -9 the pusher": Fault(_kill("pusher"), HUB),
+    "kill -9 the hub": Fault(_kill("hub"), HUB),
+    "kill -9 PgBouncer": Fault(lambda stack, _: stack.pooler.kill(), LISTENERS),
+    "kill -9 a backend": Fault(_kill_backend, WORKERS),
+    "crash the site's PostgreSQL": Fault(_crash("site"), LISTENERS),
+    "crash the hub's PostgreSQL": Fault(_crash("hub"), HUB),
+    "restart the broker": Fault(lambda stack, _: stack.broker.stop(), LISTENERS),
+    "cut the link": Fault(_cut("down"), HUB),
+    "lose the hub's answers": Fault(_cut("one way"), HUB),
+    "waypost migrate": Fault(_migrate, None),
+    "kill -9 waypost migrate": Fault(_kill_migrate, None),
+}
+
+
+class Round(NamedTuple):
+    """Faults that strike together: just before a commit, or else after a delay.
+
+    The delay, and the outage until all is started again, are shares of the round's length.
+    """
+
+    names: list
+    aimed: bool
+    delay: float = 0
+    outage: float = 0
+
+
+def plan(rng, count):
+    """Rounds of `count` faults in all. Every kind comes once before any comes again."""
+    names = []
+    while len(names) < count:
+        names += rng.sample(list(FAULTS), len(FAULTS))
+    names, rounds = names[:count], []
+    while names:
+        together = [names.pop() for _ in range(min(len(names), rng.choice([1, 1, 2])))]
+        # Those that need the site's database go first, while it is still there.
+        together.sort(key=lambda name: ("migrate" not in name, "backend" not in name))
+        aimed = FAULTS[together[0]].aim is not None and rng.random() < 0.5
+        rounds.append(Round(together, aimed, rng.uniform(0, 0.5), rng.uniform(0, 0.5)))
+    return rounds
