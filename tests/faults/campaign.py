@@ -44,18 +44,26 @@ class Campaign:
 
     def run(self):
         parcels = traffic.disordered(self._world, self._seed)
-        with Stack(self._listener) as self._stack, Senders(self._stack) as self._senders:
+        with (
+            ThreadPoolExecutor(1) as meanwhile,
+            Stack(self._listener) as self._stack,
+            Senders(self._stack) as self._senders,
+        ):
             with self._stack.connect() as site:
                 self._world.furnish(site)
-            try:
-                self._disturb(parcels)
-                self._settle()
-            except StuckError as stuck:
-                self._report.problems.append(str(stuck))
+            self._unless_stuck(self._disturb, parcels)
+            undisturbed = meanwhile.submit(self._run_undisturbed)
+            self._unless_stuck(self._settle)
             self._report.messages = self._senders.sent
             self._report.problems += [*self._stack.complaints(), *self._senders.complaints]
-            self._check()
+            self._check(undisturbed)
         return self._report
+
+    def _unless_stuck(self, step, *arguments):
+        try:
+            step(*arguments)
+        except StuckError as stuck:
+            self._report.problems.append(str(stuck))
 
     def _disturb(self, parcels):
         count = max(1, len(self._rounds))
@@ -136,15 +144,10 @@ class Campaign:
         time.sleep(1)
         return before == self._progress() and before[-1] == (0, 0)
 
-    def _check(self):
+    def _check(self, undisturbed_url):
         self._say("checking against the models")
         world, problems = self._world, self._report.problems
-        with (
-            self._stack.connect("site") as site,
-            self._stack.connect("hub") as hub,
-            ThreadPoolExecutor(1) as meanwhile,
-        ):
-            undisturbed_url = meanwhile.submit(self._run_undisturbed)
+        with self._stack.connect("site") as site, self._stack.connect("hub") as hub:
             self._report.duplicates = site.value("select sum(duplicates) from core.ingest_totals")
             problems += checks.check_site(world, site, self._cut_off)
             problems += checks.check_meters(world, hub, CUSTOMER)

@@ -28,6 +28,8 @@ class Parcel(NamedTuple):
             issued_at = json.loads(self.body)[0]["revised_at"]
             query = "select iot.ingest_manifest('default', %s, %s, %s)"
             connection.execute(query, [self.device, self.body, issued_at])
+        elif (self.path, self.kind) == ("sql", "meters"):
+            connection.execute("select metering.ingest('default', %s::json)", [self.body])
         else:
             query = "select core.ingest_messages(array[%s], array[%b])"
             connection.execute(query, [self.topic, self.body.encode()])
