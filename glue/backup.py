@@ -22,13 +22,18 @@ _GRANTEE = re.compile(r'^GRANT .* TO ("(?:[^"]|"")+"|[a-z0-9_$]+)(?: WITH GRANT 
 _AS_OWNER = "Give DATABASE_URL the login that owns the database, without a pooler between."
 
 
-def backup(url: str, file: Path) -> None:
-    """Write a pg_dump archive. The file is replaced only by one that is complete and on disk."""
+def backup(url: str, file: Path, programs: Path | None = None) -> None:
+    """Write a pg_dump archive. The file is replaced only by one that is complete and on disk.
+
+    `programs` is the bin folder of the server's own build. Its pg_dump leaves out what is private
+    to that build, such as column options that another would refuse.
+    """
     if file.exists() and not file.is_file():
         raise WaypostError(f"{file} is not a regular file", "Name a file to write the backup to.")
     with database.connect(url, "backup") as db, _held_still(db), _replacing(file) as draft:
+        pg_dump = programs / "pg_dump" if programs else _program("pg_dump", db)
         done = subprocess.run(
-            [_program("pg_dump", db), "--format=custom", f"--file={draft}", *_login_flags(url)],
+            [pg_dump, "--format=custom", f"--file={draft}", *_login_flags(url)],
             env=_login_environment(url),
             capture_output=True,
             check=False,

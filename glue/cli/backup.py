@@ -17,24 +17,21 @@ from waypost.errors import WaypostError
 @click.option(
     "--postgres",
     type=click.Path(exists=True, file_okay=False, resolve_path=True, path_type=Path),
-    help="For a data folder of an older PostgreSQL: the bin folder of that major version.",
+    help="The bin folder of the database's own PostgreSQL, if that is not the embedded one.",
 )
 @with_target
 def backup_command(target: Target, file: Path, postgres: Path | None) -> None:
     """Write the whole database to FILE, pending work included. Waypost may keep running."""
-    with _open_with(target, postgres) if postgres else target.open() as url:
-        backup.backup(url, file)
+    with _open_with(target, postgres) if postgres and not target.url else target.open() as url:
+        backup.backup(url, file, postgres)
     click.echo(f"Backed up to {file} ({file.stat().st_size:,} bytes).")
 
 
 @contextmanager
 def _open_with(target: Target, programs: Path) -> Iterator[str]:
     server = EmbeddedPostgres(target.server.folder, programs)
-    if target.url or not server.exists:
-        raise WaypostError(
-            "--postgres is for an embedded database's folder",
-            "Give that folder as --data, and leave DATABASE_URL unset.",
-        )
+    if not server.exists:
+        raise WaypostError(f"there is no database in {server.folder}", "Check --data.")
     with server:
         yield server.url()
 
