@@ -23,6 +23,27 @@ begin
 end
 $$;
 
+-- Why text would take too much memory as JSON, or null. A value takes a hundred times its
+-- shortest spelling, and a number like 1e999 is short here and long once printed.
+create or replace function core._cost_problem(body text)
+returns text language plpgsql immutable as $$
+declare
+    exponent constant text := '[:,[][ \t\r\n]*-?[0-9.]+[eE][+-]?0*';
+    past_19 constant text := exponent || '(?:[2-9]|1[0-9])[0-9]';
+begin
+    return case
+        when octet_length(body) > 500000 and octet_length(body) - 500000
+            > octet_length(replace(replace(replace(body collate "C", ',', ''), '{', ''), '[', ''))
+            then 'too_many: the payload holds more than 500,000 values. Send smaller batches.'
+        when body collate "C" !~ past_19 then null
+        when body collate "C" ~ (exponent || '[1-9][0-9]{3}')
+            then 'bad_number: a number has an exponent past 999. Send finite values.'
+        when regexp_count(body collate "C", past_19) > 10000
+            then 'bad_number: over 10,000 numbers have an exponent past 19. Send measured values.'
+    end;
+end
+$$;
+
 create or replace function core._try_json(body text)
 returns jsonb language plpgsql immutable as $$
 begin
@@ -66,9 +87,8 @@ begin
     end if;
     begin
         body := ltrim(convert_from(payload, 'UTF8'), e'\ufeff \t\r\n');
-        -- A number like 1e99999 is short here and vast once printed.
-        if body collate "C" ~ '[:,[][ \t\r\n]*-?[0-9.]+[eE][+-]?0*[1-9][0-9]{3}' then
-            problem := 'bad_number: a number has an exponent past 999. Send finite values.';
+        problem := core._cost_problem(body);
+        if problem is not null then
             return;
         end if;
         document := body::jsonb;
