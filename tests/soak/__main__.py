@@ -16,9 +16,9 @@ def main(minutes, seed):
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     soak = Soak(minutes * 60, seed, click.echo).run()
     table = soak.table()
-    click.echo(f"\n{'':<36}{'start':>12}{'end':>12}{'peak':>12}")
+    click.echo(f"\n{'':<40}{'start':>12}{'end':>12}{'peak':>12}")
     for name, values in table.items():
-        click.echo(f"{name:<36}" + "".join(f"{value:>12,.1f}" for value in values))
+        click.echo(f"{name:<40}" + "".join(f"{value:>12,.1f}" for value in values))
     for name, dead, live in soak.dead_tuples:
         click.echo(f"{name} ends with {dead:,} dead tuples and {live:,} live.")
     start, end, _ = table["rows a second"]

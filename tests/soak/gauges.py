@@ -21,13 +21,13 @@ _QUERIES = {
 
 
 def _memory(processes):
-    """Resident memory less the shared, so that PostgreSQL's buffers are not counted many times."""
-    total = 0
+    """The largest one's resident memory, less what is shared, such as PostgreSQL's buffers."""
+    largest = 0
     for process in processes:
         with suppress(psutil.NoSuchProcess):
             memory = process.memory_info()
-            total += memory.rss - memory.shared
-    return total / MB
+            largest = max(largest, memory.rss - memory.shared)
+    return largest / MB
 
 
 def memory(stack):
@@ -35,7 +35,7 @@ def memory(stack):
     parts |= {"Mosquitto": stack.broker, "PgBouncer": stack.pooler}
     found = {name: _memory([psutil.Process(part.popen.pid)]) for name, part in parts.items()}
     for mode, server in stack.servers.items():
-        found[f"{mode}'s PostgreSQL"] = _memory(server.process().children())
+        found[f"{mode}'s largest backend"] = _memory(server.process().children())
     return {f"memory of {name}, MB": size for name, size in found.items()}
 
 
