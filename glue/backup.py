@@ -8,7 +8,7 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 from psycopg import errors, sql
 from psycopg.conninfo import conninfo_to_dict, make_conninfo
@@ -133,17 +133,17 @@ def _unpacking(file: Path) -> list[str | Path]:
 
 def _load(db: Connection, url: str, file: Path, roles: set[str]) -> None:
     """Pipe the archive's script into psql. Without its last line, COMMIT, nothing stays."""
-    psql = [_program("psql", db), "--no-psqlrc", "--quiet", "--set=ON_ERROR_STOP=1"]
+    psql = [str(_program("psql", db)), "--no-psqlrc", "--quiet", "--set=ON_ERROR_STOP=1"]
     with tempfile.TemporaryFile() as complaints:
-        options: dict[str, Any] = {"stderr": complaints, "env": _login_environment(url)}
         with (
-            subprocess.Popen(_unpacking(file), stdout=subprocess.PIPE, **options) as unpack,
+            subprocess.Popen(_unpacking(file), stdout=subprocess.PIPE, stderr=complaints) as unpack,
             suppress(BrokenPipeError),
             subprocess.Popen(
                 [*psql, *_login_flags(url)],
+                env=_login_environment(url),
                 stdin=subprocess.PIPE,
                 stdout=subprocess.DEVNULL,
-                **options,
+                stderr=complaints,
             ) as load,
         ):
             assert unpack.stdout
