@@ -188,8 +188,7 @@ $$;
 create or replace function metering._keepable(item json)
 returns jsonb language sql immutable as $$
     select coalesce(
-        case when item::text !~ '[:,[]\s*-?[0-9.]+[eE][+-]?0*[1-9][0-9]{3}'
-            then core._try_json(item::text) end,
+        case when core._cost_problem(item::text) is null then core._try_json(item::text) end,
         to_jsonb(item::text)
     )
 $$;
