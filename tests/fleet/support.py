@@ -45,8 +45,8 @@ def contents(db, tenant):
     """All that a tenant's meters hold and add up to."""
     views = ("sites", "devices", "measurements", "hourly", "daily")
     query = (
-        "select count(*), md5(string_agg(j::text, '' order by j::text)) from metering.{} v,"
-        " lateral (select to_jsonb(v) - 'tenant' - 'updated_at') s (j) where tenant = %s"
+        "select count(*), md5(string_agg(j::text, '' order by j::text)) from ("
+        " select to_jsonb(v) - 'tenant' - 'updated_at' from metering.{} v where tenant = %s) s (j)"
     )
     return {view: db.row(query.format(view), tenant) for view in views}
 

@@ -45,20 +45,24 @@ comment on function console.list_processors() is 'The processors and jobs that c
 
 -- One look-up for each device, however many of its rows wait.
 create or replace function console.list_unknown_meters(tenant text)
-returns setof text language sql stable security definer set search_path = pg_catalog, pg_temp as $$
-    with recursive owner as materialized (
-        select core._tenant_id(tenant) as id
-    ), found (device) as (
+returns setof text language plpgsql stable security definer
+set search_path = pg_catalog, pg_temp as $$
+declare
+    id integer := core._tenant_id(tenant);
+begin
+    return query
+    with recursive found (device) as (
         select ''
         union all
         select (
             select min(w.device) from metering.waiting_row w
-            where w.tenant_id = (select o.id from owner o) and w.device > f.device
+            where w.tenant_id = id and w.device > f.device
         )
         from found f
         where f.device is not null
     )
-    select f.device from found f where f.device <> '' limit 100
+    select f.device from found f where f.device <> '' limit 100;
+end
 $$;
 comment on function console.list_unknown_meters(text) is
 'Up to 100 devices whose rows wait for metering.add_device.';

@@ -1,12 +1,3 @@
--- A null site or device matches all.
-create or replace function console._meters(tenant text, site text, device text)
-returns table (tenant_id integer, meter_id integer, site text, device text)
-language sql stable as $$
-    select m.tenant_id, m.meter_id, m.site, m.device
-    from metering._visible_meters m
-    where m.tenant = $1 and ($2 is null or m.site = $2) and ($3 is null or m.device = $3)
-$$;
-
 create or replace function console.choose_range(
     tenant text, site text, days integer default 7, since date default null,
     until date default null,
@@ -33,8 +24,9 @@ comment on function console.choose_range(text, text, integer, date, date) is
 'A range of a site''s days, by default ending on its today, and whether to chart it by hour, day '
 'or month.';
 
+-- Here and below, a null device matches all.
 create or replace function console._energy_by_hour(
-    tenant text, site text, device text, since timestamptz, until timestamptz
+    tenant_id integer, site text, device text, since timestamptz, until timestamptz
 ) returns table (
     starts_at timestamptz, kwh_imported double precision, kwh_exported double precision,
     avg_power_kw double precision, peak_power_kw double precision, interpolated boolean
@@ -43,18 +35,19 @@ create or replace function console._energy_by_hour(
         date_bin('1 hour', h.hour, since), sum(h.energy_in) / 1e9, sum(h.energy_out) / 1e9,
         sum(h.power_sum / nullif(h.power_samples, 0)) / 1e9, sum(h.power_max),
         bool_or(h.interpolated)
-    from console._meters(tenant, site, device) m
+    from metering._visible_meters m
     cross join lateral (
         select * from metering._hour_totals t
-        where (t.tenant_id, t.meter_id) = (m.tenant_id, m.meter_id)
+        where t.tenant_id = $1 and t.meter_id = m.meter_id
             and t.hour >= since and t.hour < until
         offset 0
     ) h
+    where m.tenant_id = $1 and m.site = $2 and ($3 is null or m.device = $3)
     group by 1
 $$;
 
 create or replace function console._energy_by_calendar(
-    tenant text, site text, device text, first_day date, last_day date, grain text
+    tenant_id integer, site text, device text, first_day date, last_day date, grain text
 ) returns table (
     starts timestamp, kwh_imported double precision, kwh_exported double precision,
     avg_power_kw double precision, peak_power_kw double precision, interpolated boolean
@@ -62,7 +55,7 @@ create or replace function console._energy_by_calendar(
     select
         d.starts, sum(d.energy_in) / 1e9, sum(d.energy_out) / 1e9, sum(d.power) / 1e9,
         sum(d.power_max), bool_or(d.interpolated)
-    from console._meters(tenant, site, device) m
+    from metering._visible_meters m
     cross join lateral (
         select
             date_trunc(grain, t.day::timestamp) as starts, sum(t.energy_in) as energy_in,
@@ -70,10 +63,11 @@ create or replace function console._energy_by_calendar(
             sum(t.power_sum) / nullif(sum(t.power_samples), 0) as power,
             bool_or(t.interpolated) as interpolated
         from metering.day t
-        where (t.tenant_id, t.meter_id) = (m.tenant_id, m.meter_id)
+        where t.tenant_id = $1 and t.meter_id = m.meter_id
             and t.day between first_day and last_day
         group by 1
     ) d
+    where m.tenant_id = $1 and m.site = $2 and ($3 is null or m.device = $3)
     group by 1
 $$;
 
@@ -85,6 +79,7 @@ create or replace function console.list_energy(
 ) language plpgsql stable security definer
 set search_path = pg_catalog, pg_temp set plan_cache_mode = force_custom_plan set jit = off as $$
 declare
+    id integer := core._tenant_id(tenant);
     chosen record := console.choose_range(tenant, site, since => first_day, until => last_day);
     since timestamptz := first_day::timestamp at time zone chosen.time_zone;
     until timestamptz := (last_day + 1)::timestamp at time zone chosen.time_zone;
@@ -95,7 +90,7 @@ begin
             b at time zone chosen.time_zone, e.kwh_imported, e.kwh_exported, e.avg_power_kw,
             e.peak_power_kw, e.interpolated
         from generate_series(since, until - interval '1 second', '1 hour') b
-        left join console._energy_by_hour(tenant, site, device, since, until) e on e.starts_at = b
+        left join console._energy_by_hour(id, site, device, since, until) e on e.starts_at = b
         order by b;
     else
         return query
@@ -105,7 +100,7 @@ begin
             ('1 ' || chosen.grain)::interval
         ) b
         left join console._energy_by_calendar(
-            tenant, site, device, first_day, last_day, chosen.grain
+            id, site, device, first_day, last_day, chosen.grain
         ) e on e.starts = b
         order by b;
     end if;

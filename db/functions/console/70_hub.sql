@@ -10,23 +10,36 @@ create or replace function console.list_batches(
 set search_path = pg_catalog, pg_temp set plan_cache_mode = force_custom_plan set jit = off as $$
 #variable_conflict use_column
 begin
+    page_size := core._page_size(page_size);
+    before := coalesce(before, 'infinity');
     return query
     select
-        e.received_at, o.code,
+        e.received_at, e.code,
         case when e.status <> 200 then 'failed' when e.rows_rejected > 0 then 'partial' else 'landed' end,
         e.status, e.batch_type, e.rows_accepted, e.rows_duplicate, e.rows_rejected, e.batch_bytes,
         e.time_spread, e.lag, e.requests, e.error
-    from fleet._event_owners o
-    cross join lateral (
-        select * from fleet.ingest_event x
-        where x.tenant_id = o.tenant_id and x.received_at < coalesce(before, 'infinity')
-            and (not troubled_only or x.error is not null)
+    from ((
+        select c.code, p.*
+        from fleet._visible_customers c
+        cross join lateral (
+            select * from fleet.ingest_event x
+            where x.tenant_id = c.tenant_id and x.received_at < before
+                and (not troubled_only or x.error is not null)
+            order by x.received_at desc
+            limit page_size
+        ) p
+        where $1 is null or c.code = $1
+        order by p.received_at desc
+        fetch first (page_size) rows with ties
+    ) union all (
+        -- Requests with nobody's token, all of which failed.
+        select null, x.* from fleet.ingest_event x
+        where x.tenant_id = 0 and x.received_at < before and $1 is null
         order by x.received_at desc
         limit page_size
-    ) e
-    where $1 is null or o.code = $1
+    )) e
     order by e.received_at desc
-    fetch first (core._page_size(page_size)) rows with ties;
+    fetch first (page_size) rows with ties;
 end
 $$;
 comment on function console.list_batches(text, boolean, timestamptz, integer) is

@@ -44,7 +44,7 @@ select
     sum(t.duplicates)::bigint as duplicates,
     sum(t.rejected)::bigint as rejected
 from core.tally t
-join core._visible_tenants v using (tenant_id)
+join core._visible_on_nodes v using (tenant_id)
 where t.minute > '-infinity'
 group by v.tenant, t.kind, t.minute;
 comment on view core.ingest_rates is 'Rows received in each minute of the last day, by kind.';
@@ -57,6 +57,6 @@ select
     sum(t.duplicates)::bigint as duplicates,
     sum(t.rejected)::bigint as rejected
 from core.tally t
-join core._visible_tenants v using (tenant_id)
+join core._visible_on_nodes v using (tenant_id)
 group by v.tenant, t.kind;
 comment on view core.ingest_totals is 'Rows received since installation, by kind.';

@@ -13,12 +13,10 @@ $$;
 create or replace function fleet._find_customer(code text)
 returns fleet.customer language plpgsql stable as $$
 declare
+    id integer := (select v.tenant_id from core._visible_tenants v where v.tenant = code);
     customer fleet.customer;
 begin
-    select c.* into customer
-    from core._visible_tenants v
-    join fleet.customer c using (tenant_id)
-    where v.tenant = code;
+    select c.* into customer from fleet.customer c where c.tenant_id = id;
     if not found then
         raise exception 'there is no customer "%"', left(code, 50)
         using errcode = 'WP404', hint = '"waypost customers list" shows their codes.';
@@ -67,6 +65,7 @@ returns text language plpgsql security definer set search_path = pg_catalog, pg_
 declare
     id integer := (fleet._find_customer(code)).tenant_id;
     token text := core._new_secret();
+    grace_ends_at timestamptz := case when grace > '0' then now() + grace end;
 begin
     grace := coalesce(grace, '0');
     if grace not between '0' and '90 days' then
@@ -75,7 +74,7 @@ begin
     end if;
     update fleet.customer c set
         previous_digest = case when grace > '0' then c.token_digest end,
-        previous_expires_at = case when grace > '0' then now() + grace end,
+        previous_expires_at = grace_ends_at,
         token_digest = core._digest(token), token_issued_at = now(), token_rotated_at = now()
     where c.tenant_id = id;
     perform fleet._note_change(code, 'token rotated', jsonb_build_object('grace', grace));

@@ -97,8 +97,11 @@ begin
             select 0, now() - core._setting(null, 'fleet.event_retention')::interval
             offset 0
         ) k
-        where (select min(e.received_at) from fleet.ingest_event e where e.tenant_id = k.tenant_id) < k.cutoff
     loop
+        continue when not exists (
+            select 1 from fleet.ingest_event e
+            where e.tenant_id = due.tenant_id and e.received_at < due.cutoff
+        );
         delete from fleet.ingest_event e
         where e.tenant_id = due.tenant_id and e.received_at < coalesce((
             select o.received_at from fleet.ingest_event o

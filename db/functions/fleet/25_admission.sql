@@ -29,19 +29,19 @@ create or replace function fleet._bearer(
 declare
     digest bytea := core._digest(token);
 begin
-    select c.tenant_id, t.code, c.customer_id, case
+    select c.tenant_id, c.customer_id, case
         when not c.is_active then 'the customer is disabled'
         when c.token_digest <> digest and c.previous_expires_at <= clock_timestamp()
             then 'the token was replaced, and its grace period is over'
     end
-    into tenant_id, customer, customer_id, problem
+    into tenant_id, customer_id, problem
     from fleet.customer c
-    join core.tenant t on t.tenant_id = c.tenant_id
     where c.token_digest = digest or c.previous_digest = digest;
     if not found then
         tenant_id := 0;
         problem := 'the token is missing or unknown';
     end if;
+    customer := (select t.code from core.tenant t where t.tenant_id = _bearer.tenant_id);
 end
 $$;
 
@@ -83,8 +83,8 @@ begin
     if excess > '1 millisecond' then
         return ceil(date_part('epoch', excess));
     end if;
-    update fleet.customer_state s set rested_at = greatest(rested_at, clock_timestamp()) + cost
-    where s.tenant_id = tenant_id;
+    rested_at := greatest(rested_at, clock_timestamp()) + cost;
+    update fleet.customer_state s set rested_at = rested_at where s.tenant_id = tenant_id;
     return null;
 end
 $$;

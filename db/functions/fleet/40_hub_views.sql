@@ -2,7 +2,7 @@
 
 create or replace view fleet._visible_customers as
 select
-    v.tenant_id,
+    s.tenant_id,
     v.tenant as code,
     c.customer_id,
     c.name,
@@ -24,7 +24,7 @@ select
         when s.last_seen_at < now() - interval '1 hour' then 'silent'
         else 'pushing'
     end as status
-from core._visible_tenants v
+from core._visible_on_nodes v
 join fleet.customer c using (tenant_id)
 join fleet.customer_state s using (tenant_id);
 
@@ -77,10 +77,13 @@ create or replace function fleet.list_customers(
 set search_path = pg_catalog, pg_temp set plan_cache_mode = force_custom_plan set jit = off as $$
 #variable_conflict use_variable
 declare
+    -- A Citus node would take this function's owner for the caller.
+    visible integer[] := array(select v.tenant_id from core._visible_tenants v);
     codes text[] := array(
         select c.code
         from fleet._visible_customers c
-        where (after is null or c.code > after) and (status is null or c.status = status)
+        where c.tenant_id = any(visible)
+            and (after is null or c.code > after) and (status is null or c.status = status)
             and (search is null or strpos(lower(c.code || ' ' || c.name), lower(search)) > 0)
         order by c.code
         limit core._page_size(page_size)
@@ -146,7 +149,7 @@ left join (
         sum(f.lag_seconds_sum) / sum(f.batches) as avg_lag_seconds,
         max(f.lag_seconds_max) as max_lag_seconds
     from fleet.traffic f
-    join core._visible_tenants using (tenant_id)
+    join core._visible_on_nodes using (tenant_id)
     group by f.hour
 ) t using (hour);
 comment on view fleet.hourly_lag is
@@ -165,28 +168,28 @@ where exists (select from core._visible_tenants v where v.tenant = 'default');
 comment on view fleet.customer_changes is
 'What was done to customers, decommissioned ones too. It shows to those who reach "default".';
 
+create or replace view fleet._customer_ids as
+select v.tenant as code, c.customer_id
+from core._visible_on_nodes v
+join fleet.customer c using (tenant_id);
+
 create or replace view fleet.power_measurements with (security_barrier) as
 select
     c.code as customer,
     c.customer_id,
-    d.uuid as device_id,
     m.*
-from metering.measurements m
-join fleet._visible_customers c on c.code = m.tenant
-join metering.meter d on d.tenant_id = c.tenant_id and d.device = m.device;
+from metering._measurements m
+join fleet._customer_ids c on c.code = m.tenant;
 comment on view fleet.power_measurements is
-'Every customer''s readings: metering.measurements, with the ids. To read less, filter on '
-'customer and device: a filter on an id alone reads everything.';
+'Every customer''s readings: metering.measurements, with the ids.';
 
 create or replace view fleet.hourly_per_device with (security_barrier) as
 select
     c.code as customer,
     c.customer_id,
-    d.uuid as device_id,
     h.*
-from metering.hourly h
-join fleet._visible_customers c on c.code = h.tenant
-join metering.meter d on d.tenant_id = c.tenant_id and d.device = h.device;
+from metering._hourly h
+join fleet._customer_ids c on c.code = h.tenant;
 comment on view fleet.hourly_per_device is
 'Energy and power of each customer''s meters by hour: metering.hourly, with the ids.';
 
@@ -196,7 +199,7 @@ select
     c.customer_id,
     d.*
 from metering.tenant_daily d
-join fleet._visible_customers c on c.code = d.tenant;
+join fleet._customer_ids c on c.code = d.tenant;
 comment on view fleet.daily_per_customer is
 'Energy and power of each customer by its sites'' days: metering.tenant_daily, with the id.';
 

@@ -3,7 +3,7 @@ create or replace view fleet._event_owners as
 select tenant_id, code, customer_id from fleet._visible_customers
 union all
 select 0 as tenant_id, null as code, null as customer_id
-from core._visible_tenants where tenant = 'default';
+from core._visible_on_nodes where tenant = 'default';
 
 create or replace view fleet._owned_events as
 select

@@ -1,3 +1,10 @@
+-- A function, because Citus cannot plan this view in one query with the coordinator's fleet.links.
+create or replace function fleet._customer_statuses()
+returns table (code text, status text, is_active boolean, last_seen_at timestamptz)
+language sql as $$
+    select c.code, c.status, c.is_active, c.last_seen_at from fleet._visible_customers c
+$$;
+
 create or replace function fleet._problems()
 returns setof core.problem language sql as $$
     select
@@ -19,7 +26,7 @@ returns setof core.problem language sql as $$
     select
         'warning', format('%s customer(s) are %s, such as %s', count(*), c.status, min(c.code)),
         'See why with "waypost customers events CODE".'
-    from fleet._visible_customers c
+    from fleet._customer_statuses() c
     where c.status in ('failing', 'silent')
     group by c.status
 $$;
@@ -42,13 +49,13 @@ returns setof core.metric language sql as $$
     ) m (name, description, value)
     union all
     select 'customers', 'Customers by status.', jsonb_build_object('status', c.status), count(*)
-    from fleet._visible_customers c
+    from fleet._customer_statuses() c
     group by c.status
     union all
     select
         'customer_max_silence_seconds', 'The longest time since an active customer pushed.', '{}',
         date_part('epoch', now() - min(c.last_seen_at))
-    from fleet._visible_customers c
+    from fleet._customer_statuses() c
     where c.is_active
     having min(c.last_seen_at) is not null
 $$;

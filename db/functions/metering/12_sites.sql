@@ -157,5 +157,5 @@ select
     s.uuid,
     s.updated_at
 from metering.site s
-join core._visible_tenants v using (tenant_id);
+join core._visible_on_nodes v using (tenant_id);
 comment on view metering.sites is 'Places that have meters.';

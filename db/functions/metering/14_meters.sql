@@ -199,7 +199,7 @@ select
     m.updated_at
 from metering.meter m
 join metering.site s using (tenant_id, site_id)
-join core._visible_tenants v using (tenant_id);
+join core._visible_on_nodes v using (tenant_id);
 
 create or replace view metering.devices with (security_barrier) as
 select

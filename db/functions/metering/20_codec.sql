@@ -143,8 +143,17 @@ end
 $$;
 
 -- The planner inlines this, so only the columns and rows that a query keeps are decoded.
-create or replace function metering._unpack_block(b metering.block)
-returns setof metering.reading language sql stable parallel safe as $$
+-- Takes a row of metering.block. Neither this nor _rows may name a table's row type: to Citus, a
+-- table depends on the functions of each view that reads it, and that would close a circle.
+create or replace function metering._unpack_block(b anyelement)
+returns table (
+    tenant_id integer, meter_id integer, "time" timestamptz, active_power_kw double precision,
+    reactive_power_kvar double precision, apparent_power_kva double precision,
+    power_factor double precision, voltage_v double precision, frequency_hz double precision,
+    energy_imported_kwh double precision, energy_exported_kwh double precision,
+    interval_imported_kwh double precision, interval_exported_kwh double precision,
+    interval_seconds double precision, source text
+) language sql immutable parallel safe as $$
     select
         c.tenant_id, c.meter_id,
         coalesce(n.even, c.first_at + metering._unpack(c.seconds, i) * interval '1 second'),

@@ -1,5 +1,12 @@
 create or replace function metering._rows(tenant_id integer, batch metering.series[])
-returns setof metering.reading language sql immutable parallel safe as $$
+returns table (
+    tenant_id integer, meter_id integer, "time" timestamptz, active_power_kw double precision,
+    reactive_power_kvar double precision, apparent_power_kva double precision,
+    power_factor double precision, voltage_v double precision, frequency_hz double precision,
+    energy_imported_kwh double precision, energy_exported_kwh double precision,
+    interval_imported_kwh double precision, interval_exported_kwh double precision,
+    interval_seconds double precision, source text
+) language sql immutable parallel safe as $$
     select
         tenant_id, s.meter_id, unnest(s.times), unnest(s.active_power_kw),
         unnest(s.reactive_power_kvar), unnest(s.apparent_power_kva), unnest(s.power_factor),

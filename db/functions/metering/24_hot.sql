@@ -55,11 +55,11 @@ begin
     ), blocks as (
         delete from metering.block b
         where b.tenant_id = tenant_id and b.meter_id = meter_id and b.day = day
-        returning b
+        returning b.*
     )
     select r.* from runs n cross join metering._rows(tenant_id, array[n.series]) r
     union all
-    select r.* from blocks k cross join metering._unpack_block(k.b) r;
+    select r.* from blocks k cross join metering._unpack_block(row(k.*)::metering.block) r;
 end
 $$;
 

@@ -90,7 +90,7 @@ select
     min(w.received_at) as first_received_at,
     max(w.received_at) as last_received_at
 from metering.waiting_row w
-join core._visible_tenants v using (tenant_id)
-group by v.tenant, w.device;
+join core._visible_on_nodes v using (tenant_id)
+group by w.tenant_id, v.tenant, w.device;
 comment on view metering.waiting is
 'Devices that send rows but are no meter yet. Adding the meter takes the rows in.';

@@ -28,9 +28,9 @@ begin
         delete from metering.reading r
         where r.tenant_id = tenant_id and r.meter_id = meter_id
             and r.time >= oldest and r.time < until
-        returning r
+        returning r.*
     )
-    select readings || array_agg(t.r) into readings from taken t;
+    select readings || array_agg(row(t.*)::metering.reading) into readings from taken t;
 
     block := metering._pack_block(
         tenant_id, metering._series(array(select r from unnest(readings) r order by r.time))

@@ -16,7 +16,7 @@ returns boolean language plpgsql as $$
 declare
     holds boolean;
 begin
-    execute format('select exists (select from %s)', relation) into holds;
+    execute format('select exists (select 1 from %s)', relation) into holds;
     return holds;
 end
 $$;
@@ -77,7 +77,7 @@ declare
     until timestamptz := metering._utc_midnight(day + 1);
     has_strays boolean;
 begin
-    execute format('select exists (select from %s where time >= $1 and time < $2)', other.relation)
+    execute format('select exists (select 1 from %s where time >= $1 and time < $2)', other.relation)
     into has_strays using since, until;
     if has_strays then
         return 0;
@@ -130,4 +130,4 @@ end
 $$;
 
 -- The first ones, so that a new database need not wait for the worker.
-select metering._tend_partitions() where not exists (select from metering.meter);
+select metering._tend_partitions() where not exists (select 1 from metering.meter);

@@ -1,7 +1,8 @@
 -- A filter on time cannot reach a block's key, so each of the meter's cold days has its times
 -- looked at. A filter on utc_day does reach it.
-create or replace view metering.measurements with (security_barrier) as
+create or replace view metering._measurements as
 select
+    m.uuid as device_id,
     m.tenant,
     m.device,
     r.time,
@@ -35,6 +36,27 @@ cross join lateral (
     cross join metering._unpack_block(b) cold
     where b.tenant_id = m.tenant_id and b.meter_id = m.meter_id
 ) r;
+
+create or replace view metering.measurements with (security_barrier) as
+select
+    tenant,
+    device,
+    time,
+    active_power_kw,
+    reactive_power_kvar,
+    apparent_power_kva,
+    power_factor,
+    voltage_v,
+    frequency_hz,
+    energy_imported_kwh,
+    energy_exported_kwh,
+    interval_imported_kwh,
+    interval_exported_kwh,
+    interval_seconds,
+    source,
+    site,
+    utc_day
+from metering._measurements;
 comment on view metering.measurements is
 'Every reading as it was sent, compressed or not. Over a long history, filter on utc_day as well '
 'as on time, or call metering.list_measurements.';

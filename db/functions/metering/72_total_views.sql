@@ -3,6 +3,7 @@ select
     m.tenant,
     m.site,
     m.device,
+    m.uuid,
     t.*,
     t.power_sum / nullif(t.power_samples, 0) / 1e9 as avg_power_kw
 from metering._visible_meters m
@@ -13,6 +14,7 @@ select
     m.tenant,
     m.site,
     m.device,
+    m.uuid,
     t.*,
     t.power_sum / nullif(t.power_samples, 0) / 1e9 as avg_power_kw
 from metering._visible_meters m
@@ -20,9 +22,11 @@ join metering.day t using (tenant_id, meter_id);
 
 create or replace view metering._meter_months as
 select
+    tenant_id,
     tenant,
     site,
     device,
+    uuid,
     date_trunc('month', day::timestamp)::date as month,
     sum(samples) as samples,
     max(basis) as basis,
@@ -34,17 +38,19 @@ select
     bool_or(has_reset) as has_reset,
     sum(power_sum) / nullif(sum(power_samples), 0) / 1e9 as avg_power_kw
 from metering._meter_days
-group by 1, 2, 3, 4;
+group by 1, 2, 3, 4, 5, 6;
 
 -- hourly, daily and monthly, and each of them as site_... and tenant_...
 --
 -- Meters do not sample at the same moments, so the power of several is the sum of each one's own
 -- figure: the true minimum and peak lie between min_power_kw and peak_power_kw.
+-- Grouping by tenant_id too is what lets Citus leave the sums to the tenant's node.
 do $$
 declare
     per_meter constant text := $view$
-        create or replace view metering.%1$I with (security_barrier) as
+        create or replace view metering._%1$s as
         select
+            uuid as device_id,
             tenant,
             device,
             %2$I,
@@ -59,6 +65,11 @@ declare
             (array['register', 'interval', 'power'])[basis] as basis,
             site
         from metering._meter_%2$ss;
+        create or replace view metering.%1$I with (security_barrier) as
+        select
+            tenant, device, %2$I, kwh_imported, kwh_exported, samples, avg_power_kw, min_power_kw,
+            peak_power_kw, interpolated, has_reset, basis, site
+        from metering._%1$s;
         comment on view metering.%1$I is
         'Energy and power of each meter, for each %2$s in its site''s time zone.'
     $view$;
@@ -77,7 +88,7 @@ declare
             bool_or(has_reset) as has_reset,
             count(*) as meters
         from metering._meter_%2$ss
-        group by %4$s, %2$I;
+        group by tenant_id, %4$s, %2$I;
         comment on view metering.%3$s_%1$s is
         'The sum of metering.%1$s over the meters of each %3$s.'
     $view$;

@@ -48,8 +48,9 @@ where l.in_service and (l.last_at is null or l.known_until < now() - l.max_gap);
 comment on view metering.silent_devices is
 'Active meters of active sites that have sent nothing for longer than their max_gap, or ever.';
 
-create or replace view metering.device_overview with (security_barrier) as
+create or replace view metering._device_overview as
 select
+    l.tenant_id,
     l.tenant,
     l.site,
     l.device,
@@ -66,13 +67,26 @@ left join lateral (
     where t.tenant_id = l.tenant_id and t.meter_id = l.meter_id and t.day = l.today
     limit 1
 ) d on true;
+
+create or replace view metering.device_overview with (security_barrier) as
+select
+    tenant,
+    site,
+    device,
+    last_reading_at,
+    is_silent,
+    live_power_kw,
+    kwh_imported_today,
+    kwh_exported_today
+from metering._device_overview;
 comment on view metering.device_overview is
 'Each meter now: its power, if no older than its max_gap, and its energy on the site''s today.';
 
-create or replace view metering.site_overview with (security_barrier) as
+create or replace view metering._site_overview as
 select
-    s.tenant,
-    s.site,
+    s.tenant_id,
+    v.tenant,
+    s.name as site,
     s.time_zone,
     s.is_active,
     count(d.device) as meters,
@@ -81,9 +95,25 @@ select
     sum(d.live_power_kw) as live_power_kw,
     coalesce(sum(d.kwh_imported_today), 0) as kwh_imported_today,
     coalesce(sum(d.kwh_exported_today), 0) as kwh_exported_today
-from metering.sites s
-left join metering.device_overview d using (tenant, site)
-group by s.tenant, s.site, s.time_zone, s.is_active;
+from metering.site s
+join core._visible_on_nodes v using (tenant_id)
+left join metering._device_overview d
+    on s.tenant_id = d.tenant_id and v.tenant = d.tenant and s.name = d.site
+group by s.tenant_id, v.tenant, s.name, s.time_zone, s.is_active;
+
+create or replace view metering.site_overview with (security_barrier) as
+select
+    tenant,
+    site,
+    time_zone,
+    is_active,
+    meters,
+    silent_meters,
+    last_reading_at,
+    live_power_kw,
+    kwh_imported_today,
+    kwh_exported_today
+from metering._site_overview;
 comment on view metering.site_overview is 'The sum of metering.device_overview for each site.';
 
 create or replace view metering.tenant_overview with (security_barrier) as
@@ -96,8 +126,8 @@ select
     sum(live_power_kw) as live_power_kw,
     sum(kwh_imported_today) as kwh_imported_today,
     sum(kwh_exported_today) as kwh_exported_today
-from metering.site_overview
-group by tenant;
+from metering._site_overview
+group by tenant_id, tenant;
 comment on view metering.tenant_overview is
 'The sum of metering.site_overview for each tenant that has a site.';
 

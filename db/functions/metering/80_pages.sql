@@ -113,28 +113,67 @@ comment on function metering.list_totals(text, text, text, text, text, text, tex
 'A page of the totals for each hour, day or month, per device, site or tenant, oldest first and '
 'after a row''s page_key. The range includes `since` and not `until`: times for hours, else dates.';
 
+create or replace function metering._page_of_gaps(
+    tenant_id integer, device text, key_at timestamptz, key_name text, page_size integer
+) returns table (
+    device text, site text, started_at timestamptz, ended_at timestamptz, page_key text
+) language sql stable as $$
+    select m.device, m.site, g.started_at, g.ended_at, metering._page_key(g.ended_at, m.device)
+    from metering._visible_meters m
+    cross join lateral (
+        select g.*
+        from metering.gap g
+        where g.tenant_id = $1 and g.meter_id = m.meter_id
+            and g.ended_at <= coalesce(key_at, 'infinity')
+            and ((g.ended_at, m.device) >= (key_at, key_name)) is not true
+        order by g.ended_at desc
+        limit page_size
+    ) g
+    where m.tenant_id = $1 and ($2 is null or m.device = $2)
+    order by g.ended_at desc, m.device desc
+    limit page_size
+$$;
+
 create or replace function metering.list_gaps(
     tenant text, device text default null, after text default null, page_size integer default 100
 ) returns table (
     device text, site text, started_at timestamptz, ended_at timestamptz, page_key text
 ) language sql stable security definer set search_path = pg_catalog, pg_temp as $$
-    select m.device, m.site, g.started_at, g.ended_at, metering._page_key(g.ended_at, m.device)
+    select p.*
     from metering._parse_page_key(after) k
-    cross join metering._meters_named(tenant, $2) m
-    cross join lateral (
-        select g.*
-        from metering.gap g
-        where g.tenant_id = m.tenant_id and g.meter_id = m.meter_id
-            and g.ended_at <= coalesce(k.moment, 'infinity')
-            and ((g.ended_at, m.device) >= (k.moment, k.name)) is not true
-        order by g.ended_at desc
-        limit page_size
-    ) g
-    order by g.ended_at desc, m.device desc
-    limit core._page_size(page_size)
+    cross join metering._page_of_gaps(
+        metering._tenant_having(tenant, $2), $2, k.moment, k.name, core._page_size(page_size)
+    ) p
 $$;
 comment on function metering.list_gaps(text, text, text, integer) is
 'A page of metering.gaps, newest first, after a row''s page_key.';
+
+create or replace function metering._page_of_conflicts(
+    tenant_id integer, device text, key_at timestamptz, key_name text, page_size integer
+) returns table (
+    device text, site text, "time" timestamptz, field text, kept_value double precision,
+    other_value double precision, source text, received_at timestamptz, page_key text
+) language sql stable as $$
+    select
+        m.device, m.site, c.time, c.field, c.kept_value, c.other_value, c.source, c.received_at,
+        metering._page_key(c.time, c.name)
+    from metering._visible_meters m
+    cross join lateral (
+        select c.*, n.name
+        from metering.conflict c
+        cross join concat_ws(
+            ',', m.device, c.field, encode(float8send(c.other_value), 'hex')
+        ) n (name)
+        where c.tenant_id = $1 and c.meter_id = m.meter_id
+            and c.time <= coalesce(key_at, 'infinity')
+            and ((c.time, n.name) >= (key_at, key_name)) is not true
+        order by c.time desc, n.name desc
+        limit page_size
+    ) c
+    where m.tenant_id = $1 and ($2 is null or m.device = $2)
+    order by c.time desc, c.name desc
+    limit page_size
+$$;
 
 create or replace function metering.list_conflicts(
     tenant text, device text default null, after text default null, page_size integer default 100
@@ -142,39 +181,22 @@ create or replace function metering.list_conflicts(
     device text, site text, "time" timestamptz, field text, kept_value double precision,
     other_value double precision, source text, received_at timestamptz, page_key text
 ) language sql stable security definer set search_path = pg_catalog, pg_temp as $$
-    select
-        m.device, m.site, c.time, c.field, c.kept_value, c.other_value, c.source, c.received_at,
-        metering._page_key(c.time, c.name)
+    select p.*
     from metering._parse_page_key(after) k
-    cross join metering._meters_named(tenant, $2) m
-    cross join lateral (
-        select c.*, n.name
-        from metering.conflict c
-        cross join concat_ws(
-            ',', m.device, c.field, encode(float8send(c.other_value), 'hex')
-        ) n (name)
-        where c.tenant_id = m.tenant_id and c.meter_id = m.meter_id
-            and c.time <= coalesce(k.moment, 'infinity')
-            and ((c.time, n.name) >= (k.moment, k.name)) is not true
-        order by c.time desc, n.name desc
-        limit page_size
-    ) c
-    order by c.time desc, c.name desc
-    limit core._page_size(page_size)
+    cross join metering._page_of_conflicts(
+        metering._tenant_having(tenant, $2), $2, k.moment, k.name, core._page_size(page_size)
+    ) p
 $$;
 comment on function metering.list_conflicts(text, text, text, integer) is
 'A page of metering.conflicts, newest first, after a row''s page_key.';
 
--- A tenant's meters, or the one named, which must exist.
-create or replace function metering._meters_named(tenant text, device text)
-returns setof metering._visible_meters language plpgsql stable as $$
-#variable_conflict use_variable
+-- A tenant's id. If a meter is named, the tenant must have it.
+create or replace function metering._tenant_having(tenant text, device text)
+returns integer language plpgsql stable as $$
 declare
     id integer := core._tenant_id(tenant);
 begin
     perform metering._find_meter(id, device) where device is not null;
-    return query
-    select * from metering._visible_meters m
-    where m.tenant_id = id and (device is null or m.device = device);
+    return id;
 end
 $$;
