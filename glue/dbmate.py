@@ -4,7 +4,7 @@ import os
 import subprocess
 from importlib import metadata
 from pathlib import Path
-from typing import Any
+from typing import Any, Final
 from urllib.parse import quote, urlencode
 
 import yaml
@@ -14,6 +14,7 @@ from waypost.errors import WaypostError
 from waypost.schema import ROOT
 
 _TLS_FILES: set[str] = {"sslrootcert", "sslcert", "sslkey"}
+_PROPAGATE: Final = "citus.enable_ddl_propagation"
 
 
 def settings() -> dict[str, Any]:
@@ -37,6 +38,8 @@ def url_of(db: Connection) -> str:
     else:
         query["sslmode"] = "require"
     query["application_name"] = "waypost migrate"
+    if db.execute(f"select where current_setting('{_PROPAGATE}', true) = 'off'").rowcount:
+        query[_PROPAGATE] = "off"
     if info.host.startswith("/"):
         query |= {"host": info.host, "port": str(info.port)}
         address = ""

@@ -16,6 +16,12 @@ from waypost.schema import VERSION, Migration, Schema, pgmq_script
 
 log = logging.getLogger(__name__)
 SCHEMA = Schema()
+# Until a database is distributed, Citus is not to copy its objects to the workers.
+_STAY_LOCAL = (
+    "select set_config('citus.enable_ddl_propagation', 'off', false)"
+    " from pg_extension where extname = 'citus';\n"
+)
+_IS_DISTRIBUTED = "select from pg_tables where (schemaname, tablename) = ('cluster', 'anchor')"
 
 
 @dataclass(frozen=True)
@@ -28,6 +34,7 @@ class Status:
     mode: str | None
     code_version: str | None
     functions_current: bool
+    distributed: bool
 
     @property
     def current(self) -> bool:
@@ -75,6 +82,7 @@ def status(db: Connection, schema: Schema = SCHEMA) -> Status:
         mode=installed.get("mode"),
         code_version=installed.get("code_version"),
         functions_current=installed.get("code_checksum") == schema.checksum,
+        distributed=bool(db.execute(_IS_DISTRIBUTED).rowcount),
     )
 
 
@@ -105,23 +113,35 @@ def _grant_record() -> str:
     return f"grant select on {_table().as_string()} to waypost_app;\n"
 
 
-def migrate(url: str, mode: str | None = None, schema: Schema = SCHEMA) -> Status:
-    """Apply what is pending, and return the status from before."""
+def migrate(
+    url: str, mode: str | None = None, schema: Schema = SCHEMA, *, distribute: bool = False
+) -> Status:
+    """Apply what is pending, and return the status from before. A distributed hub stays so."""
     with _alone(url) as db:
         before = status(db, schema)
         before.refuse_newer()
         before.refuse_other_mode(mode)
+        if distribute:
+            mode = mode or before.mode or "hub"
+            db.execute(schema.cluster_check(mode).encode())
+        db.add_notice_handler(_pass_on_warning)
         if not before.current:
-            db.add_notice_handler(_pass_on_warning)
+            if not before.distributed:
+                db.execute(_STAY_LOCAL)
             db.execute(pgmq_script().encode())
             if before.pending:
                 dbmate.run(db, schema.root, "migrate")
-            _load_functions(db, _grant_record() + schema.functions_script(mode))
+            _load_functions(db, _grant_record() + schema.functions_script(mode, before.distributed))
+        if distribute and not before.distributed:
+            _load_functions(db, schema.read("distribute/prepare.sql"))
+            _load_functions(db, schema.functions_script(mode, distributed=True))
         return before
 
 
 def _pass_on_warning(notice: errors.Diagnostic) -> None:
-    if notice.severity_nonlocalized == "WARNING":
+    # Citus warns of each view and function that stays on the coordinator, as ours are meant to.
+    stays_local = "that is not in Citus' metadata" in (notice.message_primary or "")
+    if notice.severity_nonlocalized == "WARNING" and not stays_local:
         log.warning("%s", WaypostError(notice.message_primary or "", notice.message_hint or ""))
 
 
@@ -153,14 +173,20 @@ def rollback(url: str, schema: Schema = SCHEMA) -> Migration:
         return found.applied[-1]
 
 
-def script(pending: list[Migration], mode: str | None, schema: Schema = SCHEMA) -> str:
+def script(
+    pending: list[Migration],
+    mode: str | None,
+    schema: Schema = SCHEMA,
+    *,
+    distributed: bool = False,
+) -> str:
     """What `migrate` would run, for a DBA to read and apply with psql."""
     table = _table().as_string()
     steps = [
-        pgmq_script(),
+        ("" if distributed else _STAY_LOCAL) + pgmq_script(),
         f"create table if not exists {table} (version varchar primary key);\n",
         *(f"{each.up}insert into {table} values ('{each.version}');\n" for each in pending),
-        _grant_record() + schema.functions_script(mode),
+        _grant_record() + schema.functions_script(mode, distributed),
     ]
     head = f"-- Waypost {VERSION}. Apply with: psql -v ON_ERROR_STOP=1 -f FILE\n"
     return head + "".join(f"\nbegin;\n{step}commit;\n" for step in steps)

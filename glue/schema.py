@@ -1,6 +1,7 @@
 """What the database should hold, as SQL: pgmq, the migrations, and the functions and views."""
 
 import hashlib
+from collections.abc import Iterator
 from dataclasses import dataclass
 from importlib import metadata
 from pathlib import Path
@@ -11,6 +12,8 @@ import waypost.db
 
 VERSION = metadata.version("waypost")
 ROOT = Path(waypost.db.__file__).parent
+# No node of a cluster runs the functions of these schemas.
+_COORDINATOR_ONLY = {"beacon", "iot", "tracking"}
 
 
 def _quoted(text: str) -> str:
@@ -77,12 +80,12 @@ class Schema:
 
     @property
     def checksum(self) -> str:
-        return hashlib.sha256(self._definitions().encode()).hexdigest()
+        return hashlib.sha256(self._definitions(distributed=True).encode()).hexdigest()
 
-    def functions_script(self, mode: str | None) -> str:
+    def functions_script(self, mode: str | None, distributed: bool = False) -> str:
         """Brings functions and views up to date. It must run in one transaction."""
         return f"""\
-{self._definitions()}
+{self._definitions(distributed)}
 update core.installation set
     mode = coalesce(mode, {_literal(mode or "site")}),
     code_version = {_literal(VERSION)},
@@ -93,15 +96,37 @@ update core.installation set
     );
 """
 
-    def _definitions(self) -> str:
-        files = [
-            f"-- {name}/{path.name}\ncall core._load({_quoted(path.read_text('utf-8'))});\n"
-            for name in self.names
-            for path in sorted(self.root.glob(f"functions/{name}/*.sql"))
-        ]
-        before, after = (
-            (self.root / "install" / name).read_text(encoding="utf-8")
-            for name in ("before.sql", "after.sql")
+    def cluster_check(self, mode: str) -> str:
+        """Raises unless a database of that mode can be distributed here. It changes nothing."""
+        return f"set local waypost.mode = {_literal(mode)};\n{self.read('distribute/check.sql')}"
+
+    def read(self, name: str) -> str:
+        return (self.root / name).read_text(encoding="utf-8")
+
+    def _definitions(self, distributed: bool) -> str:
+        names = [*self.names, "cluster"] if distributed else self.names
+        steps = self._cluster_steps() if distributed else self._steps()
+        schemas = f"set local waypost.schemas = '{{{','.join(names)}}}';\n"
+        return "\n".join([schemas, *steps, self.read("install/after.sql")])
+
+    def _steps(self) -> Iterator[str]:
+        yield self.read("install/before.sql")
+        for name in self.names:
+            yield self._load(f"functions/{name}")
+
+    def _cluster_steps(self) -> Iterator[str]:
+        yield self.read("distribute/begin.sql")
+        yield self.read("install/before.sql")
+        # Tables first: Citus gives the nodes no function whose types they lack.
+        yield self._load("distribute/tables")
+        for name in self.names:
+            yield f"set local citus.enable_ddl_propagation = {name not in _COORDINATOR_ONLY};"
+            yield self._load(f"functions/{name}")
+        yield "set local citus.enable_ddl_propagation = on;"
+        yield self._load("distribute/functions")
+
+    def _load(self, folder: str) -> str:
+        return "\n".join(
+            f"-- {folder}/{path.name}\ncall core._load({_quoted(path.read_text('utf-8'))});\n"
+            for path in sorted(self.root.glob(f"{folder}/*.sql"))
         )
-        schemas = f"set local waypost.schemas = '{{{','.join(self.names)}}}';\n"
-        return "\n".join([schemas, before, *files, after])

@@ -2,6 +2,9 @@
 
 WAYPOST_TEST_POSTGRES names the bin folder of another PostgreSQL to run in place of the embedded
 one. Either way, the databases' owner is no superuser.
+
+WAYPOST_TEST_CITUS_URL names a Citus coordinator for tests/citus. With `--citus`, any test's hub is
+a distributed one there, and so is its database unless it asks for a site.
 """
 
 import os
@@ -16,6 +19,7 @@ import uvicorn
 from pytest_postgresql.janitor import DatabaseJanitor
 
 from tests.support import processes
+from tests.support.citus import Cluster
 from tests.support.db import Db
 from tests.support.mosquitto import Mosquitto
 from tests.support.system import eventually, free_port
@@ -51,13 +55,37 @@ def template(server):
     return name_of
 
 
+@pytest.fixture(scope="session")
+def cluster():
+    if url := os.environ.get("WAYPOST_TEST_CITUS_URL"):
+        return Cluster(url)
+    pytest.skip("needs a Citus cluster: set WAYPOST_TEST_CITUS_URL")
+
+
+@pytest.fixture(scope="session")
+def distributed_template(cluster):
+    name = f"template_{uuid.uuid4().hex[:12]}"
+    with cluster.database(name) as url:
+        migrate(url, distribute=True)
+        yield name
+
+
 @pytest.fixture
-def new_database(server, template):
+def on_citus(request):
+    """Whether hubs are distributed."""
+    return request.config.getoption("citus")
+
+
+@pytest.fixture
+def new_database(request, server, template, on_citus):
     """Makes a database ("site", "hub", or None for an empty one), and returns the owner's URL."""
     with ExitStack() as stack:
 
         def make(mode="site"):
             name = f"test_{uuid.uuid4().hex[:12]}"
+            if on_citus and mode == "hub":
+                cluster, source = map(request.getfixturevalue, ["cluster", "distributed_template"])
+                return stack.enter_context(cluster.database(name, source))
             source = template(mode) if mode else None
             # The superuser clones, since only it may end an autovacuum in the template.
             janitor = DatabaseJanitor(
@@ -76,9 +104,9 @@ def new_database(server, template):
 
 
 @pytest.fixture
-def mode():
+def mode(on_citus):
     """Override this in a module or a conftest to make `db`, `api` and `cli` a hub's."""
-    return "site"
+    return "hub" if on_citus else "site"
 
 
 @pytest.fixture
@@ -162,9 +190,15 @@ def mosquitto(tmp_path):
         yield broker
 
 
+def pytest_addoption(parser):
+    parser.addoption("--citus", action="store_true", help="run hubs on WAYPOST_TEST_CITUS_URL")
+
+
 def pytest_collection_modifyitems(items):
     """Marks the tests that CI repeats on PostgreSQL 15: those of the database and little else."""
     for item in items:
+        if item.config.getoption("citus") and (mark := item.get_closest_marker("one_server")):
+            item.add_marker(pytest.mark.skip(*mark.args))
         needs = set(item.fixturenames)
         outside = {"spawn", "cli", "mosquitto", "browser", "page"}
         if needs & {"db", "new_database", "template"} and not needs & outside:

@@ -123,7 +123,7 @@ def test_decommissioning_waits_for_a_push_in_flight(db, connect, client):
         body = json.dumps([reading(0)]).encode()
         pushing.execute("select fleet.ingest(%s, 'measurements', %s)", client.token, body)
         gone = pool.submit(deleting.row, "select * from fleet.decommission_customer('ABC0001')")
-        eventually(lambda: db.rows("select from pg_locks where not granted"))
+        eventually(db.has_lock_waits)
     assert gone.result() == (1, 1, 1)
     assert tables_holding(db, tenant_id) == []
 

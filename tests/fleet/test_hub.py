@@ -175,7 +175,7 @@ def test_a_customer_whose_batches_are_stuck_takes_one_connection(db, connect, cl
     with ThreadPoolExecutor(requests) as pool, holder.conn.transaction():
         holder.execute("select from metering.meter_state for update")
         stuck = [pool.submit(client.post, "measurements", [reading(n)]) for n in range(requests)]
-        eventually(lambda: db.rows("select from pg_locks where not granted"))
+        eventually(db.has_lock_waits)
         client.introduce(other)
         assert not any(each.done() for each in stuck)
     assert [each.result().status_code for each in stuck] == [200] * requests

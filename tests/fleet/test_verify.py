@@ -3,6 +3,8 @@
 import json
 from datetime import date
 
+import pytest
+
 from tests.fleet.support import as_service, ingest, readings
 from tests.support.db import Db
 from tests.support.system import eventually, free_port
@@ -12,6 +14,7 @@ def problems(fleet):
     return [(d["name"], d["day"], d["problem"]) for d in fleet.compare().differences]
 
 
+@pytest.mark.one_server("it restores the hub by cloning one database")
 def test_a_hub_restored_from_a_backup_is_found_out_and_repaired(fleet, client, server, spawn):
     ingest(fleet.site, readings(2000))
     fleet.drain()

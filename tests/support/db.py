@@ -44,6 +44,12 @@ class Db:
         """Work until idle, and return how much that was."""
         return sum(iter(lambda: self.value("select core.work()"), 0))
 
+    def has_lock_waits(self):
+        """Whether a session waits for a lock, here or on a Citus worker."""
+        if self.value("select to_regclass('citus_lock_waits')"):
+            return bool(self.rows("select from citus_lock_waits"))
+        return bool(self.rows("select from pg_locks where not granted"))
+
     def token(self, scope, tenant="default"):
         return self.value("select core.issue_token(%s, %s)", tenant, scope)
 

@@ -1,0 +1,29 @@
+-- Two things that make functions fast on one server are wrong on Citus.
+do $$
+declare
+    command text;
+begin
+    for command in
+        with ours as (
+            select p.*, p.oid::regprocedure as routine
+            from pg_proc p
+            where p.pronamespace::regnamespace::text in ('metering', 'fleet', 'console')
+                and core._written_now(p.xmin)
+        )
+        -- Citus finds a statement's shard from its parameters' values, which a generic plan lacks.
+        select format('alter function %s reset plan_cache_mode', routine)
+        from ours
+        where 'plan_cache_mode=force_generic_plan' = any(proconfig)
+        union all
+        -- Inlined, a function's tables are hidden from Citus, and read as empty without any error.
+        -- A setting keeps it from being inlined. Immutable functions read no table.
+        select format('alter function %s set search_path = pg_catalog, pg_temp', routine)
+        from ours
+        where proretset and provolatile = 's' and proconfig is null
+            and prolang = (select l.oid from pg_language l where l.lanname = 'sql')
+            and prosrc ~ '\m(from|join) (metering|fleet)\.\w+\M(?!\()'
+    loop
+        execute command;
+    end loop;
+end
+$$;
