@@ -14,7 +14,9 @@ demo up: install
 	$(BIN)/waypost $@ $(ARGS)
 
 test: install
-	$(BIN)/pytest --numprocesses=auto --maxprocesses=4 $(ARGS)
+	@# The tests start hundreds of processes, which then need not compile the package each time.
+	@$(BIN)/python -m compileall -q api glue tests
+	$(BIN)/pytest --numprocesses=auto --maxprocesses=4 --dist=loadfile $(ARGS)
 
 lint: install
 	.ci/lint

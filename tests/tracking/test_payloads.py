@@ -188,6 +188,10 @@ def test_unparseable_bytes_are_kept_whole_beside_good_messages(db, payload, reas
     )
 
 
+def test_text_that_looks_like_a_vast_number_is_text(db):
+    assert ingest(db, json.dumps(GOOD | {"note": 'a "b": 1e99999'})) == (1, 0, 0)
+
+
 def test_a_broken_line_of_a_stream_spares_the_others(db):
     lines = [json.dumps(GOOD), '{"epc": "BB', json.dumps(GOOD | {"epc": "CCCC"})]
     assert ingest(db, ("\ufeff" + "\r\n".join(lines)).encode()) == (2, 0, 1)

@@ -36,6 +36,8 @@ begin
             > octet_length(replace(replace(replace(body collate "C", ',', ''), '{', ''), '[', ''))
             then 'too_many: the payload holds more than 500,000 values. Send smaller batches.'
         when body collate "C" !~ past_19 then null
+        -- What looked like a number may have been text inside a string.
+        when regexp_replace(body collate "C", '"(?:[^"\\]|\\.)*"', '""', 'g') !~ past_19 then null
         when body collate "C" ~ (exponent || '[1-9][0-9]{3}')
             then 'bad_number: a number has an exponent past 999. Send finite values.'
         when regexp_count(body collate "C", past_19) > 10000
