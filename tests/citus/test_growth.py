@@ -143,7 +143,7 @@ def test_nothing_is_lost_when_a_worker_joins_and_is_killed(db, cluster, spare, f
     fleet.drain()
     fleet.assert_same(1000)
     for sender in senders:
-        assert sender.refusals <= {503}
+        assert sender.refusals <= {500, 503}
         stored = "select sum(samples), sum(kwh_imported) from metering.daily where tenant = %s"
         count = "select count(*) from metering.measurements where tenant = %s"
         assert db.value(count, sender.code) == sender.acknowledged

@@ -63,7 +63,7 @@ def test_a_commit_that_fails_on_the_node_is_not_acknowledged(db, cluster):
             " where datname = %s and state = 'idle in transaction'",
             db.conn.info.dbname,
         )
-    with pytest.raises(psycopg.OperationalError):
+    with pytest.raises(psycopg.Error, match="could not commit"):
         db.execute("commit")
 
 
