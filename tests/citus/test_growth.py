@@ -4,6 +4,7 @@ The test starts that worker itself, from the programs that the coordinator runs.
 """
 
 import itertools
+import subprocess
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager, suppress
@@ -17,7 +18,7 @@ from tests.fleet.support import Fleet, ingest, readings
 from tests.fleet.wire import METER_ID, Client
 from tests.support.db import Db
 from tests.support.system import eventually, free_port
-from waypost.embedded import EmbeddedPostgres
+from waypost.embedded import EmbeddedPostgres, program
 from waypost.fleet.config import Config
 
 
@@ -62,6 +63,12 @@ def sending(senders):
 def await_progress(senders):
     marks = [(sender, sender.acknowledged) for sender in senders]
     eventually(lambda: all(sender.acknowledged > mark for sender, mark in marks), 90)
+
+
+def copy_roles(coordinator_url, worker_url):
+    dump = [program("pg_dumpall"), "--roles-only", "--dbname", coordinator_url]
+    roles = subprocess.run(dump, capture_output=True, check=True).stdout
+    subprocess.run([program("psql"), worker_url], input=roles, capture_output=True, check=True)
 
 
 def kill(server):
@@ -119,6 +126,7 @@ def test_nothing_is_lost_when_a_worker_joins_and_is_killed(db, cluster, spare, f
 
     with sending(senders), cluster.admin(db.conn.info.dbname) as admin:
         await_progress(senders)
+        copy_roles(admin.url, server.url("postgres", "postgres"))
         admin.execute("select citus_add_node(%s, %s)", *node)
         admin.execute("select rebalance_table_shards(rebalance_strategy => 'by_shard_count')")
         assert any(placement(db, sender.code)[1:] == node for sender in senders)

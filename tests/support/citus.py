@@ -9,6 +9,16 @@ from tests.support.db import Db
 from waypost.embedded import OWNER, SERVICE
 
 
+def _create_roles(admin):
+    groups = ["waypost_app", "waypost_ingest", "waypost_analyst"]
+    logins = {OWNER: "login createrole", SERVICE: "login in role waypost_app"}
+    for role, options in (dict.fromkeys(groups, "") | logins).items():
+        if admin.value("select to_regrole(%s) is null", role):
+            admin.execute(f"create role {role} {options}")
+    admin.execute(f"grant {', '.join(groups)} to {OWNER} with admin true, inherit false, set false")
+    admin.execute(f"grant pg_monitor to {OWNER}")
+
+
 class Cluster:
     """Its nodes are those of the URL's database. They must trust each other and this machine."""
 
@@ -18,20 +28,7 @@ class Cluster:
             self.coordinator, *self.workers = admin.rows(
                 "select nodename, nodeport from pg_dist_node order by groupid"
             )
-            for role, options in [
-                ("waypost_app", ""),
-                ("waypost_ingest", ""),
-                ("waypost_analyst", ""),
-                (OWNER, "login createrole"),
-                (SERVICE, "login in role waypost_app"),
-            ]:
-                if admin.value("select to_regrole(%s) is null", role):
-                    admin.execute(f"create role {role} {options}")
-            admin.execute(
-                f"grant waypost_app, waypost_ingest, waypost_analyst to {OWNER}"
-                " with admin true, inherit false, set false"
-            )
-            admin.execute(f"grant pg_monitor to {OWNER}")
+            _create_roles(admin)
 
     def url(self, name, user=OWNER, node=None):
         host, port = node or self.coordinator
@@ -47,8 +44,13 @@ class Cluster:
         try:
             for node in nodes:
                 self.create_on(node, name, template)
-            if not template:
-                with self.admin(name) as admin:
+            with self.admin(name) as admin:
+                if template:
+                    # The copy of Citus's catalog still names the template.
+                    admin.execute(
+                        "delete from pg_dist_object where classid = 'pg_database'::regclass"
+                    )
+                else:
                     admin.execute("select citus_set_coordinator_host(%s, %s)", *self.coordinator)
                     for worker in self.workers:
                         admin.execute("select citus_add_node(%s, %s)", *worker)
