@@ -163,7 +163,8 @@ def test_the_rate_limit_is_one_customer_s_and_holds_across_processes(
     assert all(0 < int(r.headers["retry-after"]) <= 30 for r in replies if r.status_code == 429)
     assert db.value("select count(*) from fleet.ingest_events where status = 429") == 6
     assert client.status(db.value("select fleet.register_customer('XYZ', 'Other')")) == 200
-    db.execute("update fleet.customer_state set rested_at = rested_at - interval '30 seconds'")
+    sooner = db.value("select max(rested_at) - interval '30 seconds' from fleet.customer_state")
+    db.execute("update fleet.customer_state set rested_at = %s", sooner)
     assert client.status() == 200
 
 
@@ -173,7 +174,10 @@ def test_a_customer_whose_batches_are_stuck_takes_one_connection(db, connect, cl
     other = db.value("select fleet.register_customer('XYZ', 'Other')")
     holder = connect()
     with ThreadPoolExecutor(requests) as pool, holder.conn.transaction():
-        holder.execute("select from metering.meter_state for update")
+        tenant_id = db.value("select core._tenant_id('ABC0001')")
+        holder.execute(
+            "select 1 from metering.meter_state where tenant_id = %s for update", tenant_id
+        )
         stuck = [pool.submit(client.post, "measurements", [reading(n)]) for n in range(requests)]
         eventually(db.has_lock_waits)
         client.introduce(other)

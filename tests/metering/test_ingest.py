@@ -223,6 +223,7 @@ def test_ingest_by_uuid_tells_each_refused_rows_place(db):
     assert [reason.split(":")[0] for reason in reasons] == ["unknown_device", "bad_row"]
 
 
+@pytest.mark.one_server("only a site has a subscriber")
 def test_new_and_merged_readings_are_announced(db):
     db.execute("""
         call core._create_queue('heard');

@@ -4,6 +4,8 @@ import csv
 import io
 import json
 
+import pytest
+
 from tests.metering.support import DAY, HOUR, START, add_meter, close, compress, ingest, series
 from tests.support.system import SAMPLES
 from waypost.demo import meters as demo
@@ -28,6 +30,7 @@ def table(client, path, **query):
     return list(csv.DictReader(io.StringIO(response.text)))
 
 
+@pytest.mark.one_server("only a site takes readings on this route")
 def test_from_an_empty_database_to_kwh(api):
     admin, agent, reader = api("admin"), api("ingest"), api("read")
     rows = json.dumps(series([1, 2, 4]), default=str)
@@ -128,6 +131,7 @@ def test_a_name_is_no_formula_in_a_spreadsheet(db, api):
     assert "text/csv" in document["paths"][f"{API}/daily"]["get"]["responses"]["200"]["content"]
 
 
+@pytest.mark.one_server("these commands are a site's")
 def test_commands(db, cli):
     ingest(db, series([1, 2]) + series([1], device="typo"))
     assert "typo" in cli("meters", "waiting").stdout

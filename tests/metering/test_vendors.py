@@ -3,6 +3,8 @@
 import json
 from datetime import UTC, datetime, timedelta
 
+import pytest
+
 from tests.metering.support import add_meter, column
 from tests.support.system import SAMPLES, eventually
 
@@ -153,6 +155,7 @@ def test_own_rows_take_their_device_and_time_from_the_message(db):
     assert stored(db, "named") == [(SENT, {"voltage_v": 231})]
 
 
+@pytest.mark.one_server("only a site listens to a broker")
 def test_through_a_broker(db, service_url, mosquitto, spawn):
     add_meter(db, "plug1")
     db.execute("select core.add_route('default', 'tele/+/SENSOR', 'meters')")

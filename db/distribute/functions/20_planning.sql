@@ -1,4 +1,4 @@
--- Two things that make functions fast on one server are wrong on Citus.
+-- What suits a function on one server, and is wrong on Citus.
 do $$
 declare
     command text;
@@ -22,6 +22,12 @@ begin
         where proretset and provolatile = 's' and proconfig is null
             and prolang = (select l.oid from pg_language l where l.lanname = 'sql')
             and prosrc ~ '\m(from|join) (metering|fleet)\.\w+\M(?!\()'
+        union all
+        -- Times reach a node as text, which it may not read in the caller's style.
+        select format('alter function %s set datestyle = ISO', p.oid::regprocedure)
+        from pg_proc p
+        where p.oid in (select o.oid from ours o where o.prosecdef)
+            or p.oid in ('core.work'::regproc, 'core._tally'::regproc)
     loop
         execute command;
     end loop;

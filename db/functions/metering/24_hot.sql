@@ -5,9 +5,10 @@ returns void language plpgsql as $$
 #variable_conflict use_variable
 declare
     shortest_run constant integer := 16;
+    runs metering.series[];
     singles metering.series[];
 begin
-    with parts as materialized (
+    with parts as (
         select s as part from unnest(batch) s where cardinality(s.times) < shortest_run
         union all
         select metering._slice(s, d.i, d.j)
@@ -22,16 +23,16 @@ begin
             offset 0
         ) d (i, j)
         where cardinality(s.times) >= shortest_run and d.i <= d.j
-    ), runs as (
-        insert into metering.run
-        select
-            tenant_id, (p.part).meter_id, (p.part).times[1], metering._last((p.part).times), p.part
-        from parts p
-        where cardinality((p.part).times) >= shortest_run
     )
-    select array_agg(p.part) into singles
-    from parts p
-    where cardinality((p.part).times) < shortest_run;
+    select
+        array_agg(p.part) filter (where cardinality((p.part).times) >= shortest_run),
+        array_agg(p.part) filter (where cardinality((p.part).times) < shortest_run)
+    into runs, singles
+    from parts p;
+    if runs is not null then
+        insert into metering.run
+        select tenant_id, s.meter_id, s.times[1], metering._last(s.times), s from unnest(runs) s;
+    end if;
     if singles is not null then
         insert into metering.reading select * from metering._rows(tenant_id, singles);
     end if;

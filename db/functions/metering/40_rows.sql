@@ -48,7 +48,7 @@ create or replace function metering._parse_row_time(
 ) returns timestamptz language plpgsql stable as $$
 #variable_conflict use_variable
 begin
-    if not metering._is_local_time(value) then
+    if metering._is_local_time(value) is not true then
         return core._parse_time(value);
     end if;
     -- An unknown meter's row is only kept for now. The zone furthest east lets any true time pass.

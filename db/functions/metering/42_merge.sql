@@ -27,6 +27,7 @@ create or replace function metering._merge(
 #variable_conflict use_variable
 declare
     replaced metering.reading[];
+    conflicts metering.conflict[];
 begin
     with versions as (
         -- Place 0 is the stored one. Exact repeats end here.
@@ -53,16 +54,6 @@ begin
         cross join unnest(v.vals) with ordinality c (value, field)
         where v.contested and c.value is not null
         window by_field as (partition by v.meter_id, v.time, c.field order by v.place)
-    ), conflicts as (
-        insert into metering.conflict (
-            tenant_id, meter_id, time, field, other_value, kept_value, source
-        )
-        select
-            tenant_id, c.meter_id, c.time, (metering._fields())[c.field], c.value, c.kept_value,
-            c.source
-        from cells c
-        where c.value <> c.kept_value
-        on conflict do nothing
     ), settled as (
         select v.meter_id, v.time, v.vals, v.source, 1 as givers, false as was_stored
         from rivals v
@@ -90,8 +81,19 @@ begin
             from readings r group by r.meter_id
         ),
         (select coalesce(sum(r.givers), 0) from readings r),
-        (select array_agg(r.reading) from readings r where r.was_stored)
-    into fresh, accepted, replaced;
+        (select array_agg(r.reading) from readings r where r.was_stored),
+        (
+            select array_agg((
+                tenant_id, c.meter_id, c.time, (metering._fields())[c.field], c.value, c.kept_value,
+                c.source, now()
+            )::metering.conflict)
+            from cells c
+            where c.value <> c.kept_value
+        )
+    into fresh, accepted, replaced, conflicts;
+    if conflicts is not null then
+        insert into metering.conflict select * from unnest(conflicts) on conflict do nothing;
+    end if;
     all_new := replaced is null;
     if not all_new then
         perform metering._remove_readings(tenant_id, replaced);
