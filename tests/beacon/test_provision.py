@@ -204,6 +204,7 @@ def test_no_adapter_is_one_clear_line(bluez):
         ("http://127.0.0.1:99999", "x", WaypostError, "--url"),
         ("http://127.0.0.1", "", WaypostError, "--token"),
     ],
+    ids=["unreachable", "no scheme", "no such port", "no token"],
 )
 def test_a_bad_server_or_token_is_named(url, token, error, words):
     async def ask():
