@@ -3,12 +3,13 @@
 import csv
 import json
 import random
+from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime, timedelta
 
 import psycopg
 import pytest
 
-from tests.support.system import SAMPLES
+from tests.support.system import SAMPLES, eventually
 
 BASKET = "3316451F8C0003000000000"
 GOOD = {"epc": "AAAA", "time": "2026-03-02T08:15:30Z"}
@@ -125,6 +126,19 @@ def test_one_read_counts_once_by_every_path_and_spelling(db, api):
     assert ingest(db, [ours, ours]) == (0, 2, 0)
     assert api("ingest").post("/api/iot/reads/r1", content=zebra).json()["duplicates"] == 1
     assert db.value("select count(*) from iot.tag_reads") == 1
+
+
+def test_two_connections_that_store_the_same_new_read_count_it_once(db, connect):
+    ingest(db, [])
+    first, second = connect(), connect()
+    with ThreadPoolExecutor(1) as pool:
+        with first.conn.transaction():
+            assert ingest(first, GOOD) == (1, 0, 0)
+            racing = pool.submit(ingest, second, [GOOD, GOOD | {"epc": "0001"}])
+            eventually(
+                lambda: db.value("select pg_blocking_pids(%s)", second.conn.info.backend_pid)
+            )
+        assert racing.result() == (1, 1, 0)
 
 
 def test_bad_rows_are_kept_with_their_reason_and_the_rest_land(db):

@@ -84,49 +84,83 @@ create or replace function iot._judge_reads(
     ) judged
 $$;
 
-create or replace function iot._ingest_reads(tenant_id integer, messages core.message[])
-returns core.ingest_result language plpgsql
-set jit = off set plan_cache_mode = force_generic_plan set work_mem = '32MB' as $$
+-- Stores the good reads, and sorts out the rest. Reads that are all later than their device's
+-- latest can repeat nothing stored, so `hopeful` spares them the check for conflicts; if another
+-- transaction is storing the same ones, that ends in a unique_violation.
+create or replace function iot._store_reads(
+    tenant_id integer, messages core.message[], hopeful boolean,
+    out spans jsonb, out accepted integer, out good integer,
+    out events core.message[], out bad jsonb[], out reasons text[]
+) language plpgsql as $$
 #variable_conflict use_variable
 declare
     earliest timestamptz := core._setting(tenant_id, 'core.earliest_time')::timestamptz;
     tolerance interval := core._setting(tenant_id, 'core.clock_tolerance')::interval;
-    outcome record;
 begin
-    perform iot._register_devices(tenant_id, messages);
-
     with judged as materialized (
         select * from iot._judge_reads(tenant_id, messages, earliest, tolerance)
-    ), stored as (
+    ), outlook as materialized (
+        select hopeful and bool_and(d.since > coalesce((
+            select r.read_at from iot.tag_read r
+            where (r.tenant_id, r.device_id) = (tenant_id, d.device_id)
+            order by r.read_at desc
+            limit 1
+        ), '-infinity')) as all_new
+        from (
+            select j.device_id, min(j.read_at) as since from judged j where j.problem is null group by 1
+        ) d
+    ), reads as not materialized (
         -- In key order, so that two batches with the same reads cannot deadlock. Copies of a
         -- read may differ in RSSI: keeping the strongest makes their order of arrival not matter.
-        insert into iot.tag_read as t
         select distinct on (j.epc collate "C", j.read_at, j.device_id, j.antenna)
             tenant_id, j.device_id, j.read_at, j.received_at, round(j.rssi, 2), j.antenna,
             j.epc collate "C"
         from judged j
         where j.problem is null
         order by j.epc collate "C", j.read_at, j.device_id, j.antenna, j.rssi desc nulls last
+    ), appended as (
+        insert into iot.tag_read as t
+        select * from reads where (select o.all_new from outlook o)
+        returning t.epc, t.read_at, true as is_new
+    ), merged as (
+        insert into iot.tag_read as t
+        select * from reads where not (select o.all_new from outlook o)
         on conflict on constraint tag_read_pkey do update set rssi = excluded.rssi
         where excluded.rssi > coalesce(t.rssi, '-infinity')
         returning t.epc, t.read_at, t.xmax = 0 as is_new
-    ), spans as (
+    ), touched as (
         select
             jsonb_build_array(s.epc, min(s.read_at), max(s.read_at)) as item,
-            count(*) filter (where s.is_new) as accepted
-        from stored s
+            count(*) filter (where s.is_new) as reads
+        from (table appended union all table merged) s
         group by s.epc
     )
     select
-        (select jsonb_agg(s.item) from spans s) as spans,
-        (select coalesce(sum(s.accepted), 0) from spans s) as accepted,
-        count(*) filter (where j.problem is null) as good,
-        array_agg(j.source) filter (where j.problem = 'reader_event') as events,
+        (select jsonb_agg(t.item) from touched t),
+        (select coalesce(sum(t.reads), 0) from touched t),
+        count(*) filter (where j.problem is null),
+        array_agg(j.source) filter (where j.problem = 'reader_event'),
         array_agg(jsonb_build_object('device', (j.source).device, 'event', (j.source).payload))
-            filter (where j.problem <> 'reader_event') as bad,
-        array_agg(j.problem) filter (where j.problem <> 'reader_event') as reasons
-    into outcome
+            filter (where j.problem <> 'reader_event'),
+        array_agg(j.problem) filter (where j.problem <> 'reader_event')
+    into spans, accepted, good, events, bad, reasons
     from judged j;
+end
+$$;
+
+create or replace function iot._ingest_reads(tenant_id integer, messages core.message[])
+returns core.ingest_result language plpgsql
+set jit = off set plan_cache_mode = force_generic_plan set work_mem = '32MB'
+set enable_seqscan = off set enable_bitmapscan = off as $$
+declare
+    outcome record;
+begin
+    perform iot._register_devices(tenant_id, messages);
+    begin
+        outcome := iot._store_reads(tenant_id, messages, hopeful => true);
+    exception when unique_violation then
+        outcome := iot._store_reads(tenant_id, messages, hopeful => false);
+    end;
 
     -- An item is [EPC, time of its first new read, time of its last].
     perform core._publish('iot.tag_reads', tenant_id, outcome.spans);
