@@ -6,13 +6,13 @@ call core._define_setting(
     min => '10', max => '200000'
 );
 
-create or replace function fleet._check_row_count(tenant_id integer, batch_type text, rows json)
+create or replace function fleet._check_row_count(tenant_id integer, batch_type text, rows integer)
 returns void language plpgsql stable as $$
 declare
     most integer := core._setting(tenant_id, 'fleet.max_batch_rows')::integer
         / case when batch_type = 'measurements' then 1 else 10 end;
 begin
-    if json_array_length(rows) > most then
+    if rows > most then
         raise exception 'the batch holds more than % rows', most
         using errcode = 'WP413', hint = 'Send smaller batches.';
     end if;
@@ -25,6 +25,9 @@ declare
     stored record := metering._ingest_rows(tenant_id, rows, by_uuid => true);
     answer fleet.answer;
 begin
+    perform fleet._check_row_count(
+        tenant_id, 'measurements', stored.accepted + stored.duplicates + cardinality(stored.places)
+    );
     perform core._tally(
         'meters', tenant_id, (stored.accepted, stored.duplicates, cardinality(stored.places))
     );
@@ -134,7 +137,10 @@ begin
         raise exception 'the body is not a JSON array'
         using errcode = 'WP400', hint = 'Send an array of rows as UTF-8 JSON.';
     end if;
-    perform fleet._check_row_count(tenant_id, batch_type, rows);
+    -- Counting first parses the body once more. The usual batch is counted as it is stored.
+    if batch_type <> 'measurements' or length(body) > 1024 * 1024 then
+        perform fleet._check_row_count(tenant_id, batch_type, json_array_length(rows));
+    end if;
     if batch_type = 'measurements' then
         return fleet._take_measurements(tenant_id, rows);
     end if;

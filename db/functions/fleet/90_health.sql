@@ -24,7 +24,7 @@ returns setof core.problem language sql as $$
     where not l.pusher_running
     union all
     select
-        'warning', format('%s customer(s) are %s, such as %s', count(*), c.status, min(c.code)),
+        'warning', format('%s customers: %s, such as %s', c.status, count(*), min(c.code)),
         'See why with "waypost customers events CODE".'
     from fleet._customer_statuses() c
     where c.status in ('failing', 'silent')
