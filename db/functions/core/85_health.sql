@@ -82,7 +82,7 @@ returns setof core.problem language sql as $$
     where d.tenant_id is null and d.entity_type = 'job'
     union all
     select
-        'warning', format('%s has %s dead letter(s)', d.processor, count(*)),
+        'warning', format('dead letters of %s: %s', d.processor, count(*)),
         format('Read them with "waypost dead-letters list --processor %s".', d.processor)
     from core.dead_letter d
     where d.next_attempt_at is null and d.entity_type <> 'job'

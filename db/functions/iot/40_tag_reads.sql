@@ -121,16 +121,19 @@ begin
     ), appended as (
         insert into iot.tag_read as t
         select * from reads where (select o.all_new from outlook o)
-        returning t.epc, t.read_at, true as is_new
+        returning t.epc, t.read_at, t.device_id, true as is_new
     ), merged as (
         insert into iot.tag_read as t
         select * from reads where not (select o.all_new from outlook o)
         on conflict on constraint tag_read_pkey do update set rssi = excluded.rssi
         where excluded.rssi > coalesce(t.rssi, '-infinity')
-        returning t.epc, t.read_at, t.xmax = 0 as is_new
+        returning t.epc, t.read_at, t.device_id, t.xmax = 0 as is_new
     ), touched as (
         select
-            jsonb_build_array(s.epc, min(s.read_at), max(s.read_at)) as item,
+            jsonb_build_array(
+                s.epc, min(s.read_at), max(s.read_at),
+                case when min(s.device_id) = max(s.device_id) then min(s.device_id) end
+            ) as item,
             count(*) filter (where s.is_new) as reads
         from (table appended union all table merged) s
         group by s.epc
@@ -162,7 +165,7 @@ begin
         outcome := iot._store_reads(tenant_id, messages, hopeful => false);
     end;
 
-    -- An item is [EPC, time of its first new read, time of its last].
+    -- An item is [EPC, time of its first new read, time of its last, their device if they have one].
     perform core._publish('iot.tag_reads', tenant_id, outcome.spans);
     if outcome.events is not null then
         perform iot._store_events(tenant_id, outcome.events);

@@ -2,7 +2,7 @@ create or replace function iot._problems()
 returns setof core.problem language sql as $$
     select
         'warning',
-        format('%s reader(s) have the status %s, such as %s', count(*), h.status, min(h.device)),
+        format('readers with the status %s: %s, such as %s', h.status, count(*), min(h.device)),
         'See "waypost readers list", and check their power, network and antennas.'
     from iot.reader_health h
     where h.status <> 'ok'

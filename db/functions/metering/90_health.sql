@@ -1,13 +1,13 @@
 create or replace function metering._problems()
 returns setof core.problem language sql as $$
     select
-        'warning', format('%s meter(s) have gone silent, such as %s', count(*), min(s.device)),
+        'warning', format('silent meters: %s, such as %s', count(*), min(s.device)),
         'See the view metering.silent_devices, and check their power and network.'
     from metering.silent_devices s
     having count(*) > 0
     union all
     select
-        'warning', format('rows wait for %s unknown meter(s), such as %s', count(*), min(w.device)),
+        'warning', format('unknown meters whose rows wait: %s, such as %s', count(*), min(w.device)),
         'See the view metering.waiting, and add each with "waypost meters add".'
     from metering.waiting w
     having count(*) > 0

@@ -124,7 +124,8 @@ $$;
 
 -- The baskets in items of [EPC, first time, last time] whose trips those reads can change, and
 -- from when. That spares most reads: those elsewhere, those with no label near, and those of a
--- basket that lingers at a door. A rebuild starts at -infinity and is never spared.
+-- basket that lingers at a door. A rebuild starts at -infinity and is never spared. An item
+-- whose reads are all of one device may name it last, which saves looking them up.
 create or replace function tracking._baskets_of_reads(
     tenant_id integer, items jsonb, rules tracking.shipment_rules
 ) returns table (epc text, since timestamptz) language sql stable as $$
@@ -133,16 +134,22 @@ create or replace function tracking._baskets_of_reads(
     ), spans as materialized (
         select
             (i ->> 0) collate "C" as epc,
-            (i ->> 1)::timestamptz as since, (i ->> 2)::timestamptz as until
+            (i ->> 1)::timestamptz as since, (i ->> 2)::timestamptz as until,
+            (i ->> 3)::integer as device_id
         from jsonb_array_elements(items) i
-        where jsonb_typeof(i) = 'array'
+        where jsonb_typeof(i) = 'array' and (
+            i ->> 3 is null or (i ->> 3)::integer = any(array(select z.device_id from zones z))
+        )
     ), visits as materialized (
         select
             s.epc, z.location_id, z.role, z.has_labels, min(s.since) as since, max(s.until) as until
         from spans s
         cross join lateral (
+            select s.device_id where s.device_id is not null
+            union all
             select distinct x.device_id from iot.tag_read x
-            where x.tenant_id = $1 and x.epc = s.epc and x.read_at between s.since and s.until
+            where s.device_id is null
+                and x.tenant_id = $1 and x.epc = s.epc and x.read_at between s.since and s.until
                 -- No index can serve this test, which keeps the look-up to the basket's own reads.
                 and array_position((select array_agg(z.device_id) from zones z), x.device_id) > 0
             offset 0
