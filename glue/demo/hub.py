@@ -1,6 +1,7 @@
 """A hub in a second database, which the demo's site pushes to."""
 
 import asyncio
+import logging
 from dataclasses import replace
 
 from waypost import database, migrate
@@ -37,6 +38,9 @@ def _push_token(hub: Runtime) -> str:
 async def run(runtime: Runtime, ready: Ready) -> None:
     if not (server := runtime.embedded):
         return
+    # Two lines for each push would soon scroll the start-up message away.
+    for name in ("waypost.fleet", "waypost.api.routes.fleet"):
+        logging.getLogger(name).setLevel(logging.WARNING)
     await asyncio.to_thread(server.create_database, DATABASE)
     await asyncio.to_thread(migrate.migrate, server.url(DATABASE), "hub")
     hub = replace(
