@@ -200,6 +200,6 @@ def pytest_collection_modifyitems(items):
         if item.config.getoption("citus") and (mark := item.get_closest_marker("one_server")):
             item.add_marker(pytest.mark.skip(*mark.args))
         needs = set(item.fixturenames)
-        outside = {"api_url", "cli", "mosquitto", "spawn"}
+        outside = {"api_url", "cli", "mosquitto", "new_server", "spawn"}
         if needs & {"db", "new_database", "template"} and not needs & outside:
             item.add_marker(pytest.mark.database)

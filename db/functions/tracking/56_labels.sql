@@ -15,7 +15,10 @@ create or replace function tracking._plan_labels(
             limit 1
         ),
         s.load_id, s.destination, s.ship_at, s.status, null
-    from iot.camera_read c
+    from (select distinct unnest(images) collate "C" as image) i
+    cross join lateral (
+        select * from iot.camera_read x where (x.tenant_id, x.image) = ($1, i.image) limit 1
+    ) c
     left join lateral (
         select k.action, k.oblpn
         from tracking.correction k
@@ -38,7 +41,18 @@ create or replace function tracking._plan_labels(
             x.ship_at desc, l.load_number
         limit 1
     ) s on true
-    where c.tenant_id = $1 and c.image = any(images) and k.action is distinct from 'ignore_label'
+    where k.action is distinct from 'ignore_label'
+$$;
+
+-- One look-up for each image. Without statistics, PostgreSQL 15 answers "= any(images)" by
+-- reading all of a tenant's labels.
+create or replace function tracking._find_labels(tenant_id integer, images text[])
+returns table (row_id tid, label tracking.label) language sql stable as $$
+    select l.*
+    from (select distinct unnest(images) collate "C" as image) i
+    cross join lateral (
+        select x.ctid, x from tracking.label x where (x.tenant_id, x.image) = ($1, i.image) limit 1
+    ) l
 $$;
 
 -- Brings some labels in line with their facts. Returns those that changed, as they were and are.
@@ -51,7 +65,7 @@ declare
     fresh tracking.label[];
 begin
     with stored as materialized (
-        select * from tracking.label l where l.tenant_id = tenant_id and l.image = any(images)
+        select (f.label).* from tracking._find_labels(tenant_id, images) f
     ), planned as materialized (
         select
             p.tenant_id, p.image, p.read_at, p.oblpn, p.location_id, p.load_id, p.destination,
@@ -66,8 +80,10 @@ begin
         array(select p::tracking.label from (table planned except table stored) p)
     into stale, fresh;
 
-    delete from tracking.label l
-    where l.tenant_id = tenant_id and l.image = any(array(select s.image from unnest(stale) s));
+    delete from tracking.label where ctid = any(array(
+        select f.row_id
+        from tracking._find_labels(tenant_id, array(select s.image from unnest(stale) s)) f
+    ));
     insert into tracking.label select * from unnest(fresh);
     return stale || fresh;
 end
@@ -95,7 +111,7 @@ declare
     waiting tracking.label[];
 begin
     with judged as materialized (
-        select l.ctid as row_id, case
+        select f.row_id, case
             when l.load_id is null then 'missing_stack'
             when not exists (
                 select from tracking.trip t
@@ -104,8 +120,7 @@ begin
                 offset 0
             ) then 'no_baskets'
         end as cause, l.waiting as was
-        from tracking.label l
-        where l.tenant_id = tenant_id and l.image = any(images)
+        from tracking._find_labels(tenant_id, images) f, lateral (select (f.label).*) l
     ), updated as (
         update tracking.label l set waiting = j.cause
         from judged j
@@ -114,8 +129,8 @@ begin
     )
     select array(select u.image from updated u) into turned;
     waiting := array(
-        select l from tracking.label l
-        where l.tenant_id = tenant_id and l.image = any(images) and l.waiting is not null
+        select f.label from tracking._find_labels(tenant_id, images) f
+        where (f.label).waiting is not null
     );
 
     -- A new cause starts a new count of attempts.
