@@ -7,6 +7,8 @@ WAYPOST_TEST_CITUS_URL names a Citus coordinator for tests/citus. With `--citus`
 a distributed one there, and so is its database unless it asks for a site.
 """
 
+import functools
+import gc
 import os
 import threading
 import uuid
@@ -24,6 +26,7 @@ from tests.support.db import Db
 from tests.support.mosquitto import Mosquitto
 from tests.support.system import eventually, free_port
 from waypost.api.app import create_app
+from waypost.api.store import Store
 from waypost.embedded import OWNER, SERVICE, EmbeddedPostgres
 from waypost.migrate import migrate
 
@@ -142,11 +145,20 @@ def service_url(db):
     return db.url.replace(f"{OWNER}@", f"{SERVICE}@")
 
 
+@functools.cache
+def _app(mode):
+    """Building an app takes half a second, so tests share one and each gives it a new pool."""
+    return create_app("", mode)
+
+
 @pytest.fixture
 def api_url(service_url, mode):
     """The API, served over real HTTP from a thread."""
-    port = free_port()
-    config = uvicorn.Config(create_app(service_url, mode), port=port, log_config=None, ws="none")
+    port, app = free_port(), _app(mode)
+    app.state.store.pool = Store(service_url).pool
+    for key in app.state.keys() - {"store", "mode"}:
+        del app.state[key]
+    config = uvicorn.Config(app, port=port, log_config=None, ws="none")
     http = uvicorn.Server(config)
     thread = threading.Thread(target=http.run, daemon=True)
     thread.start()
@@ -200,6 +212,12 @@ def pytest_collection_modifyitems(items):
         if item.config.getoption("citus") and (mark := item.get_closest_marker("one_server")):
             item.add_marker(pytest.mark.skip(*mark.args))
         needs = set(item.fixturenames)
-        outside = {"api_url", "cli", "mosquitto", "new_server", "spawn"}
-        if needs & {"db", "new_database", "template"} and not needs & outside:
+        outside = {"api_url", "cli", "mosquitto", "spawn"}
+        about_sql = item.path.parent.name not in ("backup", "citus", "faults", "files", "fuzz")
+        if about_sql and needs & {"db", "new_database", "template"} and not needs & outside:
             item.add_marker(pytest.mark.database)
+
+
+def pytest_collection_finish():
+    """What is loaded by now stays, and need not be walked by each collection of garbage."""
+    gc.freeze()
