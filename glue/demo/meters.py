@@ -67,9 +67,9 @@ class Meter:
     def zone(self) -> ZoneInfo:
         return ZoneInfo(SITES[self.site])
 
-    def advance(self, step: timedelta) -> Iterator[Row]:
-        """The readings that are due by now."""
-        while self.time + step <= datetime.now(UTC):
+    def advance(self, step: timedelta, until: datetime) -> Iterator[Row]:
+        """The readings that are due by then."""
+        while self.time + step <= until:
             self.time += step
             local = self.time.astimezone(self.zone)
             busy = random.Random(f"{self.device}{local.date()}").uniform(0.8, 1.1)
@@ -115,7 +115,7 @@ def _catch_up(db: database.Connection, meter: Meter) -> None:
         meter.time = max(meter.time, last["time"])
         meter.imported = last["energy_imported_kwh"] or 0
         meter.exported = last["energy_exported_kwh"] or 0
-    rows = list(meter.advance(HISTORY_STEP))
+    rows = list(meter.advance(HISTORY_STEP, datetime.now(UTC)))
     if not last and meter.device == "washer":
         # An outage, a glitch and a conflict, so that there is one of each to look at.
         del rows[-700:-640]
@@ -138,7 +138,7 @@ async def run(runtime: Runtime, ready: Ready) -> None:
     async with Address.parse(runtime.mqtt_url).client() as client:
         while True:
             for meter in meters:
-                for row in meter.advance(LIVE_STEP):
+                for row in meter.advance(LIVE_STEP, datetime.now(UTC)):
                     payload = json.dumps(meter.message(row, meter.zone))
                     await client.publish(f"waypost/default/meters/{meter.device}", payload, 1)
             await asyncio.sleep(1)

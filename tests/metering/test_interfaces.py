@@ -157,8 +157,7 @@ def test_commands(db, cli):
 def test_the_demo_has_history_and_goes_on_from_it(db, service_url):
     demo._set_up(service_url)
     for meter in demo._set_up(service_url):
-        meter.time -= demo.LIVE_STEP * 1.5
-        *_, row = meter.advance(demo.LIVE_STEP)
+        (row,) = meter.advance(demo.LIVE_STEP, until=meter.time + demo.LIVE_STEP)
         query = "select accepted from metering.ingest_message('default', %s, %s)"
         assert db.value(query, meter.device, meter.message(row, meter.zone)) == 1
         query = "select energy_imported_kwh from metering.latest where device = %s"

@@ -4,6 +4,8 @@ import os
 import shutil
 import socket
 import time
+from contextlib import suppress
+from itertools import cycle, islice
 from pathlib import Path
 
 import pytest
@@ -33,15 +35,17 @@ def data_file(name):
     return path
 
 
-_handed_out = set()
+# Below the ports that the system gives to connections, and a stretch for each parallel worker, so
+# that nothing takes a port between its choice and its use. The demo's hub takes the one after.
+_WORKER = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0")[2:]) % 8
+_PORTS = range(12_000 + 2500 * _WORKER, 14_500 + 2500 * _WORKER, 2)
+_next_ports = islice(cycle(_PORTS), os.getpid() * 97 % len(_PORTS), None)
 
 
 def free_port():
     while True:
-        with socket.create_server(("127.0.0.1", 0)) as probe:
-            port = probe.getsockname()[1]
-        if port not in _handed_out:
-            _handed_out.add(port)
+        port = next(_next_ports)
+        with suppress(OSError), socket.create_server(("127.0.0.1", port)):
             return port
 
 
