@@ -134,7 +134,7 @@ async def list_measurements(
 ) -> Response[Page[Measurement]]:
     """One meter's readings as they were sent, oldest first."""
     query = """select *, to_json(time) #>> '{}' as page_key
-        from metering.list_measurements(%s, %s, %s, %s, after => %s, max_rows => %s)"""
+        from metering.list_measurements(%s, %s, %s, %s, %s, %s)"""
     fetch = _pages(store, Measurement, query, tenant, device, since, until)
     return await paged("measurements", Measurement, fetch, format, after, limit)
 

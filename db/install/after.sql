@@ -64,7 +64,7 @@ begin
         with ours as materialized (
             select *, name !~ '^_' as is_public
             from core._schema_objects
-            where defined or name in ('_create_queue', '_drop_queue', '_drop_schema')
+            where defined or name in ('_create_queue', '_drop_schema')
         )
         select distinct format(
             'grant usage on schema %s to waypost_app, waypost_ingest, waypost_analyst',

@@ -172,16 +172,6 @@ language sql as $$
     insert into core.queue (name) values (name)
 $$;
 
-create procedure core._drop_queue(name text)
-language plpgsql as $$
-begin
-    delete from core.queue q where q.name = _drop_queue.name;
-    if to_regclass(format('pgmq.%I', 'q_' || name)) is not null then
-        perform pgmq.drop_queue(name);
-    end if;
-end
-$$;
-
 -- Drops a schema with its queues and handlers, unless that would take a user's view with it.
 create procedure core._drop_schema(name text)
 language plpgsql set search_path = pg_catalog, pg_temp as $$
@@ -200,9 +190,12 @@ begin
     end if;
 
     for queue_name in
-        select q.name from core.queue q where starts_with(q.name, _drop_schema.name || '_')
+        delete from core.queue q where starts_with(q.name, _drop_schema.name || '_')
+        returning q.name
     loop
-        call core._drop_queue(queue_name);
+        if to_regclass(format('pgmq.%I', 'q_' || queue_name)) is not null then
+            perform pgmq.drop_queue(queue_name);
+        end if;
     end loop;
     delete from core.processor where starts_with(handler, _drop_schema.name || '.');
     delete from core.job where starts_with(handler, _drop_schema.name || '.');

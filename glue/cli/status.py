@@ -19,7 +19,7 @@ _SECTIONS = {
         group by kind order by kind
     """,
     "queues": """
-        select queue, messages, date_part('epoch', oldest_age) as oldest_seconds
+        select queue, state, messages, date_part('epoch', oldest_age) as oldest_seconds
         from core.list_queues()
     """,
     "dead_letters": """

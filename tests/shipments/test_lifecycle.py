@@ -185,7 +185,7 @@ def test_cycle_times_follow_the_sites_day(site):
     assert site.view("tracking.cycle_times", "day") == [date(2026, 3, 2)]
     site.set("tracking.time_zone", "Europe/Brussels")
     assert site.view("tracking.cycle_times", "day") == [date(2026, 3, 3)]
-    with pytest.raises(psycopg.Error, match="no time zone"):
+    with pytest.raises(psycopg.Error, match="not the name of a time zone"):
         site.set("tracking.time_zone", "Mars/Olympus")
 
 

@@ -23,7 +23,7 @@ async def overview(visit: Visiting) -> Answer:
         by_kind={k: list(rows) for k, rows in itertools.groupby(arrivals, lambda r: r["kind"])},
         minutes=_MINUTES,
         problems=await visit.rows("select * from core.list_problems()"),
-        queues=await visit.rows("select * from console.list_queues()"),
+        queues=await visit.rows("select * from core.list_queues()"),
         dead_letters=await visit.value("select console.count_dead_letters()"),
         troubled=await visit.rows(
             "select *, count(*) over () as total"

@@ -19,7 +19,8 @@ create or replace function cluster._copy_setting()
 returns trigger language plpgsql as $$
 begin
     if tg_op <> 'INSERT' then
-        delete from cluster.setting s where s.key = old.key and s.scope = coalesce(old.tenant_id, 0);
+        delete from cluster.setting s
+        where s.key = old.key and s.scope = coalesce(old.tenant_id, 0);
     end if;
     if tg_op <> 'DELETE' then
         insert into cluster.setting values (new.key, coalesce(new.tenant_id, 0), new.value);

@@ -68,7 +68,9 @@ begin
         if relation = any(small) then
             perform create_reference_table(relation);
         else
-            perform create_distributed_table(relation, 'tenant_id', colocate_with => 'cluster.anchor');
+            perform create_distributed_table(
+                relation, 'tenant_id', colocate_with => 'cluster.anchor'
+            );
         end if;
     end loop;
     foreach relation in array pending loop

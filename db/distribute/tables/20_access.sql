@@ -13,7 +13,8 @@ declare
     roles name[];
     granted integer[];
 begin
-    if pg_has_role(caller, 'waypost_app', 'usage') or pg_has_role(caller, current_user, 'usage') then
+    if pg_has_role(caller, 'waypost_app', 'usage') or pg_has_role(caller, current_user, 'usage')
+    then
         return array[null];
     end if;
     roles := array(select r.rolname from pg_roles r where pg_has_role(caller, r.oid, 'member'));

@@ -114,7 +114,8 @@ returns boolean language sql stable security definer set search_path = pg_catalo
         select from console.session s
         join console.operator o using (operator_id)
         where s.digest = core._digest(session)
-            and (o.password_hash is null or s.by_link and s.opened_at > now() - interval '15 minutes')
+            and (o.password_hash is null
+                or s.by_link and s.opened_at > now() - interval '15 minutes')
     )
 $$;
 comment on function console.needs_current_password(text) is

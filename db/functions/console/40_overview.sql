@@ -17,19 +17,6 @@ $$;
 comment on function console.list_arrivals(text) is
 'Rows received in each of the last 60 minutes, for each kind that had any.';
 
-create or replace function console.list_queues()
-returns table (queue text, messages bigint, oldest_age interval, state text)
-language sql security definer set search_path = pg_catalog, pg_temp as $$
-    select q.*, case
-        when q.messages = 0 then 'idle'
-        when q.oldest_age > '1 minute' then 'stuck'
-        else 'working'
-    end
-    from core.list_queues() q
-$$;
-comment on function console.list_queues() is
-'Each queue as idle, working, or stuck for more than a minute.';
-
 create or replace function console.count_dead_letters()
 returns bigint language sql stable security definer set search_path = pg_catalog, pg_temp as $$
     select count(*) from (select from core.dead_letter order by dead_letter_id desc limit 1000) d

@@ -21,7 +21,9 @@ create or replace function console.list_readers(
     from (select * from iot.reader_health r where r.tenant = $1) h
     full join placed p using (device)
     where device > coalesce(after, '')
-        and strpos(lower(concat(device, ' ', p.locations) collate "default"), lower(coalesce(search, ''))) > 0
+        and strpos(
+            lower(concat(device, ' ', p.locations) collate "default"), lower(coalesce(search, ''))
+        ) > 0
     order by device
     limit core._page_size(page_size)
 $$;

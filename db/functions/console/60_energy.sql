@@ -81,8 +81,8 @@ set search_path = pg_catalog, pg_temp set plan_cache_mode = force_custom_plan se
 declare
     id integer := core._tenant_id(tenant);
     chosen record := console.choose_range(tenant, site, since => first_day, until => last_day);
-    since timestamptz := first_day::timestamp at time zone chosen.time_zone;
-    until timestamptz := (last_day + 1)::timestamp at time zone chosen.time_zone;
+    since timestamptz := metering._day_start(first_day, chosen.time_zone);
+    until timestamptz := metering._day_start(last_day + 1, chosen.time_zone);
 begin
     if chosen.grain = 'hour' then
         return query

@@ -15,7 +15,9 @@ begin
     return query
     select
         e.received_at, e.code,
-        case when e.status <> 200 then 'failed' when e.rows_rejected > 0 then 'partial' else 'landed' end,
+        case
+            when e.status <> 200 then 'failed' when e.rows_rejected > 0 then 'partial' else 'landed'
+        end,
         e.status, e.batch_type, e.rows_accepted, e.rows_duplicate, e.rows_rejected, e.batch_bytes,
         e.time_spread, e.lag, e.requests, e.error
     from ((

@@ -15,22 +15,12 @@ begin
 end
 $$;
 
-create or replace function core._page_size(wanted integer)
-returns integer language plpgsql immutable as $$
-begin
-    if wanted is null or wanted not between 1 and 1000 then
-        raise exception 'a page cannot hold % rows', wanted
-        using errcode = 'WP400', hint = 'Ask for 1 to 1000, and for the next page after that.';
-    end if;
-    return wanted;
-end
-$$;
-
 -- A JSON number, or a string that holds one; null for anything else.
 create or replace function core._to_number(value jsonb)
 returns numeric language sql immutable as $$
     select case jsonb_typeof(value)
         when 'number' then value::numeric
-        when 'string' then substring(value #>> '{}' from '^\s*([-+]?\d{1,30}(?:\.\d{1,30})?)\s*$')::numeric
+        when 'string'
+            then substring(value #>> '{}' from '^\s*([-+]?\d{1,30}(?:\.\d{1,30})?)\s*$')::numeric
     end
 $$;

@@ -75,3 +75,49 @@ create or replace function core._time_problem(
                 'Set the device''s clock.'
     end
 $$;
+
+create or replace function core._format_time(moment timestamptz)
+returns text language sql stable as $$
+    select to_char(moment at time zone 'UTC', 'YYYY-MM-DD"T"HH24:MI:SS.US"Z"')
+$$;
+
+-- In seconds alone: adding days or months to a time depends on the session's time zone.
+create or replace function core._in_seconds(span interval)
+returns interval language sql immutable as $$
+    select make_interval(secs => date_part('epoch', span))
+$$;
+
+create or replace function core._span_setting(tenant_id integer, key text)
+returns interval language sql stable as $$
+    select core._in_seconds(core._setting(tenant_id, key)::interval)
+$$;
+
+create or replace function core._check_range(since timestamptz, until timestamptz)
+returns void language plpgsql immutable as $$
+begin
+    if since > until then
+        raise exception 'the range ends before it starts'
+        using errcode = 'WP400', hint = 'Give the earlier time first.';
+    end if;
+end
+$$;
+
+-- The zone's name as the time zone database spells it. Abbreviations and offsets are refused:
+-- they ignore summer time, and PostgreSQL reads "UTC+2" as two hours west.
+create or replace function core._checked_time_zone(time_zone text)
+returns text language plpgsql set timezone = 'UTC' as $$
+begin
+    if upper(time_zone) in ('UTC', 'GMT') or time_zone ~* '^Etc/GMT[+-](1[0-2]|[0-9])$' or (
+        time_zone ~ '^[A-Za-z][A-Za-z_/-]{1,60}$'
+        and not exists (select from pg_timezone_abbrevs a where a.abbrev = upper(time_zone))
+    ) then
+        begin
+            return set_config('timezone', time_zone, true);
+        exception when invalid_parameter_value then
+            null;
+        end;
+    end if;
+    raise exception '"%" is not the name of a time zone', left(time_zone, 60)
+    using errcode = 'WP400', hint = 'Give a name such as Europe/Brussels, Asia/Kolkata or UTC.';
+end
+$$;

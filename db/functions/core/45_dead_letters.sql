@@ -37,6 +37,15 @@ returns interval language sql immutable as $$
     select least(first_delay * 2 ^ least(attempts - 1, 20), interval '1 hour')
 $$;
 
+-- When to try an item again after so many failures; null to give up on it.
+create or replace function core._retry_at(processor text, tenant_id integer, attempts integer)
+returns timestamptz language sql stable as $$
+    select now() + core._backoff(
+        core._setting(tenant_id, processor || '.retry_delay')::interval, attempts
+    )
+    where attempts < core._setting(tenant_id, processor || '.max_attempts')::integer
+$$;
+
 -- Counts a failed attempt at an item, and schedules the next unless that was the last.
 create or replace function core._fail(
     processor text, tenant_id integer, entity_id text, item jsonb, reason text
@@ -55,13 +64,10 @@ begin
         last_error = excluded.last_error, last_failed_at = excluded.last_failed_at
     returning d.* into failed;
 
+    -- From this instant, so that even without a delay the next attempt is a later round's.
     update core.dead_letter d
-    set next_attempt_at = case
-        when failed.attempts < core._setting(tenant_id, processor || '.max_attempts')::integer
-        then clock_timestamp() + core._backoff(
-            core._setting(tenant_id, processor || '.retry_delay')::interval, failed.attempts
-        )
-    end
+    set next_attempt_at
+        = core._retry_at(processor, tenant_id, failed.attempts) + (clock_timestamp() - now())
     where d.dead_letter_id = failed.dead_letter_id;
 end
 $$;

@@ -3,6 +3,11 @@ returns integer language sql immutable as $$
     select 4 * 1024 * 1024
 $$;
 
+create or replace function core._too_deep()
+returns text language sql immutable as $$
+    select 'too_deep: the JSON is nested more than 32 levels deep. Send flatter JSON.'
+$$;
+
 -- Why a document is past the limits, or null.
 create or replace function core._document_problem(document jsonb)
 returns text language plpgsql immutable as $$
@@ -17,9 +22,7 @@ begin
             return null;
         end if;
     end if;
-    return case when document @? 'strict $.**{33}'
-        then 'too_deep: the JSON is nested more than 32 levels deep. Send flatter JSON.'
-    end;
+    return case when document @? 'strict $.**{33}' then core._too_deep() end;
 end
 $$;
 
@@ -98,7 +101,7 @@ begin
         when character_not_in_repertoire or untranslatable_character then
             problem := 'bad_text: the payload holds a NUL or is not UTF-8. Send UTF-8 JSON.';
         when statement_too_complex then
-            problem := 'too_deep: the JSON is nested more than 32 levels deep. Send flatter JSON.';
+            problem := core._too_deep();
         when data_exception then
             document := case left(body, 1)
                 when '{' then core._parse_sequence(body)

@@ -44,7 +44,8 @@ begin
         using errcode = 'WP400', hint = 'Give a device''s name, or {1} for the first wildcard.';
     end if;
     insert into core.route as r values (id, pattern, kind, device)
-    on conflict on constraint route_pkey do update set kind = excluded.kind, device = excluded.device
+    on conflict on constraint route_pkey
+    do update set kind = excluded.kind, device = excluded.device
     where r.tenant_id = id;
     if not found then
         raise exception 'the pattern "%" belongs to another tenant', pattern

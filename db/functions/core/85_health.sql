@@ -70,9 +70,11 @@ returns setof core.problem language sql as $$
         'error', format('work has waited in the queue %s for %s', q.queue, q.oldest_age),
         'Check that "waypost work" or "waypost up" is running.'
     from core.list_queues() q
-    where q.oldest_age > '1 minute' and q.queue in (select p.queue from core.processor p)
+    where q.state = 'stuck'
     union all
-    select 'warning', 'no worker has run in the last 5 minutes', 'Start "waypost work" or "waypost up".'
+    select
+        'warning', 'no worker has run in the last 5 minutes',
+        'Start "waypost work" or "waypost up".'
     where not exists (select from core.job where last_run_at > now() - interval '5 minutes')
     union all
     select
@@ -115,7 +117,8 @@ returns setof core.metric language sql as $$
         'dead_letters', 'Rejected input and failed work.',
         jsonb_build_object('processor', d.processor, 'state', d.state), sum(d.count)::float8
     from (
-        select processor, case when next_attempt_at is null then 'dead' else 'retrying' end, count(*)
+        select
+            processor, case when next_attempt_at is null then 'dead' else 'retrying' end, count(*)
         from core.dead_letter group by 1, 2
         union all
         select name, unnest(array['dead', 'retrying']), 0 from core.processor

@@ -2,9 +2,11 @@
 
 create or replace function fleet._require_mode(mode text)
 returns void language plpgsql stable as $$
+declare
+    actual text := coalesce(core._mode(), 'site');
 begin
-    if coalesce(core._mode(), 'site') <> mode then
-        raise exception 'this needs a %, and the database is a %', mode, coalesce(core._mode(), 'site')
+    if actual <> mode then
+        raise exception 'this needs a %, and the database is a %', mode, actual
         using errcode = 'WP409', hint = format('Connect to the %s''s database.', mode);
     end if;
 end

@@ -51,7 +51,8 @@ begin
     select count(*) into devices from metering.meter m where m.tenant_id = id;
     measurements := metering._erase_tenant(id);
     perform fleet._note_change(code, 'decommissioned', jsonb_strip_nulls(jsonb_build_object(
-        'sites', sites, 'devices', devices, 'measurements', measurements, 'reason', left(reason, 500)
+        'sites', sites, 'devices', devices, 'measurements', measurements,
+        'reason', left(reason, 500)
     )));
     perform fleet._erase_rows(id);
 end

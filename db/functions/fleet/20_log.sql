@@ -63,7 +63,8 @@ declare
         answer.last_at - answer.first_at,
         moment - case when answer.last_at > moment then moment else answer.last_at end,
         left(coalesce(
-            answer.error, 'row ' || (answer.errors #>> '{0,row}') || ': ' || (answer.errors #>> '{0,reason}')
+            answer.error,
+            'row ' || (answer.errors #>> '{0,row}') || ': ' || (answer.errors #>> '{0,reason}')
         ), 500)
     );
 begin

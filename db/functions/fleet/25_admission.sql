@@ -10,7 +10,9 @@ call core._define_setting(
 create or replace function fleet._refusal(
     status integer, error text, hint text, retry_after integer default null
 ) returns fleet.answer language sql immutable as $$
-    select (status, error, hint, retry_after, null, null, null, null, null, null, null)::fleet.answer
+    select (
+        status, error, hint, retry_after, null, null, null, null, null, null, null
+    )::fleet.answer
 $$;
 
 -- The sender is not told which of these it is; the log is.
@@ -73,17 +75,17 @@ create or replace function fleet._spend_request(tenant_id integer)
 returns integer language plpgsql as $$
 #variable_conflict use_variable
 declare
-    cost interval := interval '1 minute' / core._setting(tenant_id, 'fleet.requests_per_minute')::integer;
+    allowance integer := core._setting(tenant_id, 'fleet.requests_per_minute')::integer;
     rested_at timestamptz;
     excess interval;
 begin
     select s.rested_at into rested_at
     from fleet.customer_state s where s.tenant_id = tenant_id for no key update;
-    excess := greatest(rested_at, clock_timestamp()) - clock_timestamp() + cost - interval '1 minute';
+    rested_at := greatest(rested_at, clock_timestamp()) + interval '1 minute' / allowance;
+    excess := rested_at - clock_timestamp() - interval '1 minute';
     if excess > '1 millisecond' then
         return ceil(date_part('epoch', excess));
     end if;
-    rested_at := greatest(rested_at, clock_timestamp()) + cost;
     update fleet.customer_state s set rested_at = rested_at where s.tenant_id = tenant_id;
     return null;
 end
@@ -135,7 +137,8 @@ declare
 begin
     if fleet._hold_customer(id) then
         perform fleet._log(
-            id, (batch_type, push_cursor, batch_bytes)::fleet.request, fleet._refusal(status, error, null)
+            id, (batch_type, push_cursor, batch_bytes)::fleet.request,
+            fleet._refusal(status, error, null)
         );
     end if;
 end

@@ -17,7 +17,9 @@ returns json language plpgsql immutable as $$
 begin
     return coalesce((
         select json_object_agg(e.name, e.value)
-        from (select fields ->> fleet._folded(f.key) as name, f.value from json_each(item) f offset 0) e
+        from (
+            select fields ->> fleet._folded(f.key) as name, f.value from json_each(item) f offset 0
+        ) e
         where e.name is not null
     ), '{}');
 exception when data_exception then
@@ -81,17 +83,12 @@ returns table (device_id uuid, reading metering.reading) language sql stable as 
             select o.meter_id, unnest(o.times) as time
             from fleet.outbox o where o.tenant_id = $1 and o.entry_id = any(entry_ids)
         ) k
-        group by k.meter_id, date_bin('24 hours', k.time, timestamptz '2000-01-01 00:00+00')
+        group by k.meter_id, metering._utc_day(k.time)
         order by k.meter_id, min(k.time)
     ) d
     join metering.meter m on m.tenant_id = $1 and m.meter_id = d.meter_id
     cross join lateral (
-        select *
-        from metering._read(
-            $1, d.meter_id, d.times[1], d.times[cardinality(d.times)] + interval '1 microsecond'
-        ) stored
-        where d.times[width_bucket(stored.time, d.times)] = stored.time
-        order by stored.time
+        select * from metering._read_at($1, d.meter_id, d.times) stored order by stored.time
     ) r
 $$;
 

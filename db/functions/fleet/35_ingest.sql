@@ -61,7 +61,8 @@ begin
     else
         perform metering._upsert_meter(
             tenant_id, (f ->> 'id')::uuid, (f ->> 'siteid')::uuid, f ->> 'externalid', f ->> 'name',
-            f ->> 'description', (f ->> 'isactive')::boolean, (f ->> 'wrapsatkwh')::double precision,
+            f ->> 'description', (f ->> 'isactive')::boolean,
+            (f ->> 'wrapsatkwh')::double precision,
             (f ->> 'maxgapseconds')::double precision * interval '1 second'
         );
     end if;
@@ -70,10 +71,13 @@ exception
     when sqlstate 'WP400' or sqlstate 'WP404' or sqlstate 'WP409' then
         get stacked diagnostics hint = pg_exception_hint;
         return format(
-            '%s: %s. %s', case when sqlstate = 'WP404' then 'unknown_site' else 'bad_row' end, sqlerrm, hint
+            '%s: %s. %s', case when sqlstate = 'WP404' then 'unknown_site' else 'bad_row' end,
+            sqlerrm, hint
         );
     when data_exception then
-        return format('bad_row: %s. Send an object whose fields have their types.', left(sqlerrm, 200));
+        return format(
+            'bad_row: %s. Send an object whose fields have their types.', left(sqlerrm, 200)
+        );
 end
 $$;
 
@@ -88,12 +92,15 @@ begin
         select e.place - 1 as row, fleet._take_item(tenant_id, batch_type, e.item) as reason
         from json_array_elements(rows) with ordinality e (item, place)
     )
-    select count(*) - count(t.reason), coalesce(jsonb_agg(t) filter (where t.reason is not null), '[]')
+    select
+        count(*) - count(t.reason),
+        coalesce(jsonb_agg(t) filter (where t.reason is not null), '[]')
     into answer.accepted, answer.errors
     from taken t;
     -- A name that was taken a moment ago may have been given up by a later row of the batch.
     if exists (
-        select from fleet._catalog c where c.tenant_id = tenant_id and c.label like '%~' || c.uuid::text
+        select from fleet._catalog c
+        where c.tenant_id = tenant_id and c.label like '%~' || c.uuid::text
     ) then
         perform fleet._take_item(tenant_id, batch_type, item) from json_array_elements(rows) item;
     end if;

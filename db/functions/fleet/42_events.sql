@@ -37,7 +37,9 @@ create or replace function fleet.list_ingest_events(
 ) returns setof fleet.ingest_events language plpgsql stable security definer
 set search_path = pg_catalog, pg_temp set plan_cache_mode = force_custom_plan as $$
 declare
-    owner_id integer := case when code is null then 0 else (fleet._find_customer(code)).tenant_id end;
+    owner_id integer := case
+        when code is null then 0 else (fleet._find_customer(code)).tenant_id
+    end;
     oldest timestamptz;
 begin
     before := coalesce(before, 'infinity');

@@ -74,7 +74,9 @@ $$;
 create or replace function fleet._plan_meter(tenant_id integer, meter_id integer)
 returns void language sql as $$
     insert into fleet.resend (tenant_id, since, meter_id, until, row_count)
-    select $1, metering._day_start(d.day, s.time_zone), $2, metering._day_start(d.day + 1, s.time_zone), d.samples
+    select
+        $1, metering._day_start(d.day, s.time_zone), $2,
+        metering._day_start(d.day + 1, s.time_zone), d.samples
     from metering.meter m
     join metering.site s using (tenant_id, site_id)
     join metering.day d using (tenant_id, meter_id)
@@ -126,13 +128,15 @@ begin
         order by r.since, r.meter_id, r.until limit 1000
     loop
         times := array(
-            select r.time from metering._read(tenant_id, day.meter_id, day.since, day.until) r order by 1
+            select r.time from metering._read(tenant_id, day.meter_id, day.since, day.until) r
+            order by 1
         );
         insert into fleet.outbox (tenant_id, meter_id, row_count, queued_at, times)
         select tenant_id, day.meter_id, cardinality(e.times), day.queued_at, e.times
         from fleet._entries(times) e;
         delete from fleet.resend r
-        where r.tenant_id = tenant_id and (r.since, r.meter_id, r.until) = (day.since, day.meter_id, day.until);
+        where r.tenant_id = tenant_id
+            and (r.since, r.meter_id, r.until) = (day.since, day.meter_id, day.until);
         wanted := wanted - cardinality(times);
         exit when wanted <= 0;
     end loop;

@@ -73,7 +73,9 @@ returns bigint language sql as $$
         where o.tenant_id = $1 and o.entry_id = $2
     )
     insert into fleet.outbox (tenant_id, meter_id, row_count, queued_at, attempts, due_at, times)
-    select $1, o.meter_id, o.row_count - rest, o.queued_at, o.attempts, o.due_at, o.times[:o.row_count - rest]
+    select
+        $1, o.meter_id, o.row_count - rest, o.queued_at, o.attempts, o.due_at,
+        o.times[:o.row_count - rest]
     from fleet.outbox o
     where o.tenant_id = $1 and o.entry_id = $2
     returning outbox.entry_id
@@ -99,7 +101,9 @@ begin
     end if;
     ids := head.entry_ids;
     if head.row_count > wanted then
-        ids[cardinality(ids)] := fleet._split_entry(tenant_id, ids[cardinality(ids)], head.row_count - wanted);
+        ids[cardinality(ids)] := fleet._split_entry(
+            tenant_id, metering._last(ids), head.row_count - wanted
+        );
     end if;
     return ids;
 end
@@ -170,7 +174,8 @@ comment on function fleet.next_batch(text, integer, integer, boolean, boolean) i
 
 create or replace function fleet._release_claims(tenant_id integer)
 returns void language sql as $$
-    update fleet.outbox o set claimed_until = null where o.tenant_id = $1 and o.claimed_until is not null
+    update fleet.outbox o set claimed_until = null
+    where o.tenant_id = $1 and o.claimed_until is not null
 $$;
 
 create or replace function fleet.note_pusher(tenant text, back_within interval)

@@ -19,20 +19,14 @@ end
 $$;
 call core._register_processor('fleet.push', 'fleet._requeue', 'pushed_row');
 
--- When to try a row again after so many rejections; null to give up on it.
-create or replace function fleet._retry_at(tenant_id integer, attempts integer)
-returns timestamptz language sql stable as $$
-    select now() + core._backoff(core._setting(tenant_id, 'fleet.push.retry_delay')::interval, attempts)
-    where attempts < core._setting(tenant_id, 'fleet.push.max_attempts')::integer
-$$;
-
 create or replace function fleet._give_up(tenant_id integer, items jsonb[], reasons text[])
 returns integer language plpgsql as $$
 #variable_conflict use_variable
 declare
     given_up integer := core._reject('fleet.push', tenant_id, items, reasons);
 begin
-    update core.dead_letter d set attempts = core._setting(tenant_id, 'fleet.push.max_attempts')::integer
+    update core.dead_letter d
+    set attempts = core._setting(tenant_id, 'fleet.push.max_attempts')::integer
     where d.tenant_id = tenant_id and d.processor = 'fleet.push'
         and d.entity_id = any(array(select core._entity_id(item) from unnest(items) item));
     return given_up;
@@ -70,9 +64,12 @@ begin
     with answered as materialized (
         select t.uuid, t.version, r.item, r.reason, a.attempts,
             p.version is null or p.version in (t.version, t.pushed_version) as is_certain,
-            case when r.place is not null then fleet._retry_at(tenant_id, a.attempts) end as due_at
+            case when r.place is not null
+                then core._retry_at('fleet.push', tenant_id, a.attempts)
+            end as due_at
         from rows from (
-            jsonb_to_recordset(batch.ticket) as (uuid uuid, version timestamptz, pushed_version timestamptz)
+            jsonb_to_recordset(batch.ticket)
+                as (uuid uuid, version timestamptz, pushed_version timestamptz)
         ) with ordinality t
         left join fleet._rejected_rows(batch.body, reply) r on r.place = t.ordinality
         left join fleet.pushed_item p
@@ -108,19 +105,25 @@ declare
 begin
     if (reply ->> 'rejected')::numeric > 0 then
         with sent as materialized (
-            select o.meter_id, t.time, max(o.attempts) + 1 as attempts, min(o.queued_at) as queued_at
+            select
+                o.meter_id, t.time, max(o.attempts) + 1 as attempts, min(o.queued_at) as queued_at
             from fleet.outbox o
             cross join unnest(o.times) t (time)
             where o.tenant_id = tenant_id and o.entry_id = any(ids)
             group by o.meter_id, t.time
         ), rejected as materialized (
-            select s.*, r.item, r.reason, fleet._retry_at(tenant_id, s.attempts) as due_at
+            select
+                s.*, r.item, r.reason, core._retry_at('fleet.push', tenant_id, s.attempts) as due_at
             from fleet._rejected_rows(batch.body, reply) r
-            join metering.meter m on m.tenant_id = tenant_id and m.uuid = (r.item ->> 'device_id')::uuid
+            join metering.meter m
+                on m.tenant_id = tenant_id and m.uuid = (r.item ->> 'device_id')::uuid
             join sent s on s.meter_id = m.meter_id and s.time = (r.item ->> 'time')::timestamptz
         ), requeued as (
-            insert into fleet.outbox (tenant_id, meter_id, row_count, queued_at, attempts, due_at, times)
-            select tenant_id, r.meter_id, count(*), min(r.queued_at), r.attempts, r.due_at, array_agg(r.time order by r.time)
+            insert into fleet.outbox
+                (tenant_id, meter_id, row_count, queued_at, attempts, due_at, times)
+            select
+                tenant_id, r.meter_id, count(*), min(r.queued_at), r.attempts, r.due_at,
+                array_agg(r.time order by r.time)
             from rejected r
             where r.due_at is not null
             group by r.meter_id, r.attempts, r.due_at

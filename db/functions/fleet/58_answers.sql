@@ -78,11 +78,14 @@ begin
         return 'unauthorized';
     elsif status = 429 then
         perform fleet._hold_off(
-            link, 'throttled', least(greatest(coalesce(retry_after, 60), 1), 86400) * interval '1 second', error
+            link, 'throttled',
+            least(greatest(coalesce(retry_after, 60), 1), 86400) * interval '1 second', error
         );
         return 'throttled';
     end if;
-    perform fleet._hold_off(link, 'failing', fleet._rest_after(link.consecutive_failures + 1), error);
+    perform fleet._hold_off(
+        link, 'failing', fleet._rest_after(link.consecutive_failures + 1), error
+    );
     return 'failing';
 end
 $$;
@@ -104,7 +107,8 @@ begin
     if status = 200 and fleet._is_receipt(document) then
         rejected := least((document ->> 'rejected')::numeric, row_count);
         error := case when rejected > 0 then concat(
-            'the hub rejected ', rejected, ' ', batch_type, ': ' || (document #>> '{errors,0,reason}')
+            'the hub rejected ', rejected, ' ', batch_type,
+            ': ' || (document #>> '{errors,0,reason}')
         ) end;
         given_up := fleet._settle(link, batch, document);
         perform fleet._note_success(link, coalesce(known_as, link.url), error);
@@ -112,11 +116,13 @@ begin
         -- One outsize row is at fault. A hub that takes no ordinary row is failing.
         rejected := 1;
         given_up := fleet._settle(link, batch, jsonb_build_object(
-            'rejected', 1, 'errors', jsonb_build_array(jsonb_build_object('row', 0, 'reason', error))
+            'rejected', 1,
+            'errors', jsonb_build_array(jsonb_build_object('row', 0, 'reason', error))
         ));
     else
         outcome := fleet._record_failure(link, batch, status, retry_after, error);
-        select l.next_attempt_at - now() into wait from fleet.link l where l.tenant_id = link.tenant_id;
+        select l.next_attempt_at - now() into wait
+        from fleet.link l where l.tenant_id = link.tenant_id;
     end if;
     outcome := coalesce(outcome, case when rejected > 0 then 'rejected' else 'sent' end);
     if outcome <> 'sent' then

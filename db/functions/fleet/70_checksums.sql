@@ -23,8 +23,8 @@ begin
             r.interval_seconds + 0
         )), '' order by r.time)), 'hex') as checksum
         from metering._read(
-            tenant_id, m.meter_id, (since + n)::timestamp at time zone 'UTC',
-            (since + n + 1)::timestamp at time zone 'UTC'
+            tenant_id, m.meter_id,
+            metering._utc_midnight(since + n), metering._utc_midnight(since + n + 1)
         ) r
     ) c
     where m.tenant_id = tenant_id and m.uuid = device_id and c.readings > 0;

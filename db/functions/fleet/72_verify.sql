@@ -24,14 +24,17 @@ declare
 begin
     return query
     with differing as materialized (
-        select * from fleet._paired_inventory(id, inventory) p where p.site_item is distinct from p.hub_item
+        select * from fleet._paired_inventory(id, inventory) p
+        where p.site_item is distinct from p.hub_item
     ), resent as (
         delete from fleet.pushed_item p
         using differing d
         where repair and p.tenant_id = id and (p.batch_type, p.uuid) = (d.batch_type, d.uuid)
     )
     select d.batch_type, d.label, case
-        when d.hub_item is null then 'missing' when d.site_item is null then 'extra' else 'different'
+        when d.hub_item is null then 'missing'
+        when d.site_item is null then 'extra'
+        else 'different'
     end
     from differing d
     order by d.batch_type desc, d.label;
@@ -57,14 +60,18 @@ comment on function fleet.plan_verification(text, jsonb, date) is
 -- How many readings of a meter a healthy pusher has yet to send, in each UTC day.
 create or replace function fleet._under_way(tenant_id integer, meter_id integer)
 returns table (day date, readings bigint) language sql stable as $$
-    select (k.time at time zone 'UTC')::date, count(distinct k.time)
+    select metering._utc_day(k.time), count(distinct k.time)
     from (
         select jsonb_array_elements_text(q.times)::timestamptz as time
         from fleet._queued($1) q where q.meter_id = $2
         union all
-        select unnest(o.times) from fleet.outbox o where o.tenant_id = $1 and o.meter_id = $2 and o.attempts = 0
+        select unnest(o.times) from fleet.outbox o
+        where o.tenant_id = $1 and o.meter_id = $2 and o.attempts = 0
     ) k
-    where exists (select from fleet.link l where l.tenant_id = $1 and l.state = 'up' and l.pusher_due_at > now())
+    where exists (
+        select from fleet.link l
+        where l.tenant_id = $1 and l.state = 'up' and l.pusher_due_at > now()
+    )
     group by 1
 $$;
 
@@ -76,14 +83,17 @@ language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
 #variable_conflict use_column
 declare
     id integer := core._tenant_id(tenant);
-    meter integer := (select m.meter_id from metering.meter m where m.tenant_id = id and m.uuid = device_id);
+    meter integer := (
+        select m.meter_id from metering.meter m where m.tenant_id = id and m.uuid = device_id
+    );
 begin
     return query
     with paired as materialized (
         select day, coalesce(s.readings, 0) as site_rows, coalesce(h.readings, 0) as hub_rows,
             s.checksum is distinct from h.checksum as differs
         from fleet._checksums(id, device_id, compare_days.since, compare_days.until) s
-        full join jsonb_to_recordset(checksums) h (day date, readings bigint, checksum text) using (day)
+        full join jsonb_to_recordset(checksums) h (day date, readings bigint, checksum text)
+            using (day)
     ), judged as materialized (
         select p.day, p.site_rows, p.hub_rows, case
             when not p.differs then null
@@ -97,7 +107,8 @@ begin
         from paired p
     ), resent as (
         insert into fleet.resend (tenant_id, since, meter_id, until, row_count)
-        select id, j.day::timestamp at time zone 'UTC', meter, (j.day + 1)::timestamp at time zone 'UTC', j.site_rows
+        select
+            id, metering._utc_midnight(j.day), meter, metering._utc_midnight(j.day + 1), j.site_rows
         from judged j
         where repair and j.problem <> 'under way' and j.site_rows > 0
         on conflict do nothing

@@ -24,7 +24,8 @@ returns text language sql immutable as $$
             lateral (select substring(bits from i * 7 - 6 for 7)::bit(7)::integer as code) c
     )
     select replace(replace(replace(replace(replace(replace(replace(
-        word, '%', '%25'), '"', '%22'), '&', '%26'), '/', '%2F'), '<', '%3C'), '>', '%3E'), '?', '%3F')
+        word, '%', '%25'), '"', '%22'), '&', '%26'), '/', '%2F'),
+        '<', '%3C'), '>', '%3E'), '?', '%3F')
     from spelled
     where unbroken and word collate "C" ~ '^[!"%-?A-Z_a-z]+$'
 $$;

@@ -29,3 +29,12 @@ language sql stable as $$
         offset 0
     ) m
 $$;
+
+-- Dead letters of {device, event}, as messages that have just come.
+create or replace function iot._as_messages(items jsonb)
+returns core.message[] language sql stable as $$
+    select array(
+        select (i ->> 'device', null, jsonb_build_array(i -> 'event'), now())::core.message
+        from jsonb_array_elements(items) i
+    )
+$$;

@@ -63,8 +63,8 @@ returns bigint language sql as $$
         join iot.reader_event e on e.tenant_id = c.tenant_id and e.received_at < c.received_at
         where exists (
             select from iot.reader_event later
-            where (later.tenant_id, later.device_id, later.kind) = (e.tenant_id, e.device_id, e.kind)
-                and later.occurred_at > e.occurred_at
+            where (later.tenant_id, later.device_id) = (e.tenant_id, e.device_id)
+                and later.kind = e.kind and later.occurred_at > e.occurred_at
         )
         limit 10000
     ), gone as (

@@ -3,7 +3,8 @@ returns text language sql immutable as $$
     select case
         when encoded collate "C" ~ '^([A-Za-z0-9_+/-]{4})*([A-Za-z0-9_+/-]{2,3}={0,2})?$'
         then encode(decode(
-            translate(encoded, '-_=', '+/') || repeat('=', (4 - length(rtrim(encoded, '=')) % 4) % 4),
+            translate(encoded, '-_=', '+/')
+                || repeat('=', (4 - length(rtrim(encoded, '=')) % 4) % 4),
             'base64'
         ), 'hex')
         else ''
@@ -56,7 +57,9 @@ create or replace function iot._judge_reads(
             when epc is null and iot._event_kind(event) is not null then 'reader_event'
             -- An importer hands over in this form what it could not read.
             when epc is null and event ? 'unreadable'
-                then format('bad_line: line %s: %s', event ->> 'line', left(event ->> 'unreadable', 500))
+                then format(
+                    'bad_line: line %s: %s', event ->> 'line', left(event ->> 'unreadable', 500)
+                )
             when epc is null
                 then 'unknown_shape: this is no tag read or reader event. '
                     'Send Zebra or Impinj JSON, or {"epc": HEX, "time": ISO 8601}.'
@@ -107,7 +110,8 @@ begin
             limit 1
         ), '-infinity')) as all_new
         from (
-            select j.device_id, min(j.read_at) as since from judged j where j.problem is null group by 1
+            select j.device_id, min(j.read_at) as since
+            from judged j where j.problem is null group by 1
         ) d
     ), reads as not materialized (
         -- In key order, so that two batches with the same reads cannot deadlock. Copies of a
@@ -165,7 +169,7 @@ begin
         outcome := iot._store_reads(tenant_id, messages, hopeful => false);
     end;
 
-    -- An item is [EPC, time of its first new read, time of its last, their device if they have one].
+    -- An item is [EPC, time of its first new read, of its last, their device if they have one].
     perform core._publish('iot.tag_reads', tenant_id, outcome.spans);
     if outcome.events is not null then
         perform iot._store_events(tenant_id, outcome.events);
@@ -180,10 +184,7 @@ call core._register_message_kind('reads', 'iot._ingest_reads');
 
 create or replace function iot._retry_reads(tenant_id integer, items jsonb)
 returns void language sql as $$
-    select core._deliver('reads', tenant_id, array(
-        select (i ->> 'device', null, jsonb_build_array(i -> 'event'), now())::core.message
-        from jsonb_array_elements(items) i
-    ))
+    select core._deliver('reads', tenant_id, iot._as_messages(items))
 $$;
 call core._register_processor('iot.tag_reads', 'iot._retry_reads', 'tag_read');
 

@@ -62,8 +62,7 @@ begin
     limit 1;
     perform core._reject('iot.camera_reads', loser.tenant_id, array[jsonb_build_object(
         'device', loser.device, 'event', jsonb_build_object(
-            'image', loser.image, 'oblpn', loser.oblpn,
-            'time', to_char(loser.read_at at time zone 'UTC', 'YYYY-MM-DD"T"HH24:MI:SS.US"Z"')
+            'image', loser.image, 'oblpn', loser.oblpn, 'time', core._format_time(loser.read_at)
         )
     )], array['image_conflict: another read has this image name. Give each image its own name.']);
 
@@ -127,10 +126,7 @@ call core._register_message_kind('cameras', 'iot._ingest_camera_reads');
 
 create or replace function iot._retry_camera_reads(tenant_id integer, items jsonb)
 returns void language sql as $$
-    select core._deliver('cameras', tenant_id, array(
-        select (i ->> 'device', null, jsonb_build_array(i -> 'event'), now())::core.message
-        from jsonb_array_elements(items) i
-    ))
+    select core._deliver('cameras', tenant_id, iot._as_messages(items))
 $$;
 call core._register_processor('iot.camera_reads', 'iot._retry_camera_reads', 'camera_read');
 

@@ -1,23 +1,3 @@
--- The zone's name as the time zone database spells it. Abbreviations and offsets are refused:
--- they ignore summer time, and PostgreSQL reads "UTC+2" as two hours west.
-create or replace function metering._checked_time_zone(time_zone text)
-returns text language plpgsql set timezone = 'UTC' as $$
-begin
-    if upper(time_zone) in ('UTC', 'GMT') or time_zone ~* '^Etc/GMT[+-](1[0-2]|[0-9])$' or (
-        time_zone ~ '^[A-Za-z][A-Za-z_/-]{1,60}$'
-        and not exists (select from pg_timezone_abbrevs a where a.abbrev = upper(time_zone))
-    ) then
-        begin
-            return set_config('timezone', time_zone, true);
-        exception when invalid_parameter_value then
-            null;
-        end;
-    end if;
-    raise exception '"%" is not the name of a time zone', left(time_zone, 60)
-    using errcode = 'WP400', hint = 'Give a name such as Europe/Brussels, Asia/Kolkata or UTC.';
-end
-$$;
-
 create or replace function metering._utc_day(moment timestamptz)
 returns date language sql immutable parallel safe as $$
     select date '2000-01-01'

@@ -44,7 +44,7 @@ begin
         where s.tenant_id = site.tenant_id
     ));
     site.name := core._checked_name('site''s name', site.name);
-    site.time_zone := metering._checked_time_zone(site.time_zone);
+    site.time_zone := core._checked_time_zone(site.time_zone);
     site.address := metering._checked_note('address', site.address);
     site.is_active := coalesce(site.is_active, true);
     site.updated_at := previous.updated_at;
@@ -107,7 +107,7 @@ declare
 begin
     perform core._lock('metering.catalog', id);
     select s.* into site from metering.site s where s.tenant_id = id and s.name = name;
-    if site.time_zone <> metering._checked_time_zone(time_zone) then
+    if site.time_zone <> core._checked_time_zone(time_zone) then
         raise exception 'the site "%" exists, in the time zone %', name, site.time_zone
         using errcode = 'WP409',
             hint = 'Change it with "waypost sites set" or metering.update_site.';

@@ -29,8 +29,7 @@ begin
         raise exception 'max_gap cannot be %', meter.max_gap
         using errcode = 'WP400', hint = 'Give from 1 second to 400 days, such as "20 minutes".';
     end if;
-    -- In seconds alone: adding days or months to a time depends on the session's time zone.
-    meter.max_gap := make_interval(secs => date_part('epoch', meter.max_gap));
+    meter.max_gap := core._in_seconds(meter.max_gap);
     return meter;
 end
 $$;

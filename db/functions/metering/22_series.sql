@@ -41,6 +41,15 @@ create or replace function metering._read(
         and b.first_at < until and r.time >= since and r.time < until
 $$;
 
+-- Those at some sorted times. It reads all between the first and the last, so give a day's at most.
+create or replace function metering._read_at(
+    tenant_id integer, meter_id integer, times timestamptz[]
+) returns setof metering.reading language sql stable as $$
+    select r.*
+    from metering._read($1, $2, times[1], metering._last(times) + interval '1 microsecond') r
+    where times[width_bucket(r.time, times)] = r.time
+$$;
+
 -- Readings of one meter, given in time order, as a series.
 create or replace function metering._series(readings metering.reading[])
 returns metering.series language plpgsql immutable as $$

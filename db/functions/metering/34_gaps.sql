@@ -1,3 +1,11 @@
+-- How far a meter's readings reach: an interval's row covers the time until its end.
+create or replace function metering._known_until(
+    last_at timestamptz, last_values double precision[]
+) returns timestamptz language sql stable as $$
+    select last_at + coalesce(last_values[11], 0) * interval '1 second'
+$$;
+grant execute on function metering._known_until to waypost_app, waypost_analyst;
+
 -- False for the usual batch, which follows on from the last reading without a pause.
 create or replace function metering._may_change_gaps(
     last_at timestamptz, times timestamptz[], max_gap interval
@@ -20,7 +28,7 @@ create or replace function metering._note_gaps(
 ) returns void language plpgsql as $$
 declare
     ends timestamptz[] := s.times;
-    known_until timestamptz := st.last_at + coalesce(st.last_values[11], 0) * interval '1 second';
+    known_until timestamptz := metering._known_until(st.last_at, st.last_values);
     remaining tstzmultirange;
 begin
     if cardinality(array_remove(s.interval_seconds, null)) > 0 then

@@ -7,14 +7,7 @@ returns setof metering.reading language sql stable as $$
         from (select s.meter_id, unnest(s.times) as time from unnest(batch) s) u
         group by u.meter_id, metering._utc_day(u.time)
     ) d
-    cross join lateral (
-        select *
-        from metering._read(
-            $1, d.meter_id, d.times[1], metering._last(d.times) + interval '1 microsecond'
-        ) candidate
-        where d.times[width_bucket(candidate.time, d.times)] = candidate.time
-        offset 0
-    ) r
+    cross join lateral (select * from metering._read_at($1, d.meter_id, d.times) offset 0) r
 $$;
 
 -- Settles rows that may share a meter and time with each other or with stored readings. For each

@@ -77,8 +77,9 @@ declare
     until timestamptz := metering._utc_midnight(day + 1);
     has_strays boolean;
 begin
-    execute format('select exists (select 1 from %s where time >= $1 and time < $2)', other.relation)
-    into has_strays using since, until;
+    execute format(
+        'select exists (select 1 from %s where time >= $1 and time < $2)', other.relation
+    ) into has_strays using since, until;
     if has_strays then
         return 0;
     end if;

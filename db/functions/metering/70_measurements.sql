@@ -64,26 +64,26 @@ comment on view metering.measurements is
 -- Volatile, so that it takes its snapshot after its locks: an older one would find neither the
 -- rows of a partition that was emptied meanwhile, nor their blocks.
 create or replace function metering._read_page(
-    meter metering.meter, since timestamptz, until timestamptz, max_rows integer
+    meter metering.meter, since timestamptz, until timestamptz, page_size integer
 ) returns setof metering.reading language plpgsql volatile
 set jit = off set plan_cache_mode = force_generic_plan as $$
 begin
-    if max_rows < 1 then
-        raise exception 'a page cannot hold % rows', max_rows
+    if page_size < 1 then
+        raise exception 'a page cannot hold % rows', page_size
         using errcode = 'WP400', hint = 'Ask for 1 or more.';
     end if;
     since := greatest(since, '1900-01-01 00:00+00');
-    until := least(until, metering._page_end(meter, since, max_rows));
+    until := least(until, metering._page_end(meter, since, page_size));
     return query
     select * from metering._read(meter.tenant_id, meter.meter_id, since, until) r
     order by r.time
-    limit max_rows;
+    limit page_size;
 end
 $$;
 
 create or replace function metering.list_measurements(
     tenant text, device text, since timestamptz default null, until timestamptz default null,
-    max_rows integer default null, after text default null
+    after text default null, page_size integer default null
 ) returns table (
     "time" timestamptz, active_power_kw double precision, reactive_power_kvar double precision,
     apparent_power_kva double precision, power_factor double precision,
@@ -98,20 +98,20 @@ create or replace function metering.list_measurements(
         r.interval_imported_kwh, r.interval_exported_kwh, r.interval_seconds::integer, r.source
     from metering._read_page(
         metering._find_meter(core._tenant_id(tenant), device),
-        greatest(since, (metering._parse_page_key(after)).moment + interval '1 microsecond'),
-        until, max_rows
+        greatest(since, (core._parse_page_key(after)).moment + interval '1 microsecond'),
+        until, page_size
     ) r
 $$;
 comment on function metering.list_measurements(
-    text, text, timestamptz, timestamptz, integer, text
+    text, text, timestamptz, timestamptz, text, integer
 ) is
 'One meter''s readings in time order, from `since` up to and without `until`. It reads only the '
-'days asked for. To go on from a page, give its last time as `after`.';
+'days asked for. With a page_size, go on by giving the last row''s time as `after`.';
 grant execute on function metering.list_measurements to waypost_analyst;
 
--- A time by which a meter has at least max_rows readings from `since` on, found from its hours.
+-- A time by which a meter has at least page_size readings from `since` on, found from its hours.
 create or replace function metering._page_end(
-    meter metering.meter, since timestamptz, max_rows integer
+    meter metering.meter, since timestamptz, page_size integer
 ) returns timestamptz language plpgsql stable as $$
 begin
     return coalesce((
@@ -120,9 +120,9 @@ begin
             select h.hour, sum(h.samples) over (order by h.hour rows unbounded preceding) as samples
             from metering.hour h
             where h.tenant_id = meter.tenant_id and h.meter_id = meter.meter_id and h.hour >= since
-                and max_rows is not null
+                and page_size is not null
         ) c
-        where c.samples >= max_rows
+        where c.samples >= page_size
         order by c.hour
         limit 1
     ), 'infinity');

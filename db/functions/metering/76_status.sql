@@ -3,11 +3,11 @@ select
     m.tenant,
     m.site,
     m.device,
-    m.in_service,
-    m.max_gap,
     st.*,
-    -- An interval's row comes after its end.
-    st.last_at + coalesce(st.last_values[11], 0) * interval '1 second' as known_until,
+    metering._known_until(st.last_at, st.last_values) as known_until,
+    m.in_service
+    and (metering._known_until(st.last_at, st.last_values) >= now() - m.max_gap) is not true
+        as is_silent,
     case when st.power_at >= now() - m.max_gap then st.power_kw end as live_power_kw,
     (now() at time zone m.time_zone)::date as today
 from metering._visible_meters m
@@ -44,7 +44,7 @@ select
     l.last_at as last_reading_at,
     now() - l.known_until as silent_for
 from metering._latest l
-where l.in_service and (l.last_at is null or l.known_until < now() - l.max_gap);
+where l.is_silent;
 comment on view metering.silent_devices is
 'Active meters of active sites that have sent nothing for longer than their max_gap, or ever.';
 
@@ -55,7 +55,7 @@ select
     l.site,
     l.device,
     l.last_at as last_reading_at,
-    l.in_service and (l.last_at is null or l.known_until < now() - l.max_gap) as is_silent,
+    l.is_silent,
     l.live_power_kw,
     coalesce(d.energy_in, 0) / 1e9 as kwh_imported_today,
     coalesce(d.energy_out, 0) / 1e9 as kwh_exported_today

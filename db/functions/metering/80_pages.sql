@@ -1,22 +1,4 @@
--- Pages of the views, for callers that go through them in order. A page key is the last row's time
--- and what tells it from others of that time.
-
-create or replace function metering._page_key(moment timestamptz, name text)
-returns text language sql stable as $$
-    select to_char(moment at time zone 'UTC', 'YYYY-MM-DD"T"HH24:MI:SS.US"Z"') || ',' || name
-$$;
-
-create or replace function metering._parse_page_key(key text, out moment timestamptz, out name text)
-language plpgsql stable as $$
-begin
-    moment := core._parse_time(split_part(key, ',', 1));
-    name := substr(key, strpos(key, ',') + 1);
-    if key is not null and moment is null then
-        raise exception '"%" is not a page key', left(key, 60)
-        using errcode = 'WP400', hint = 'Give the key that the page before ended with.';
-    end if;
-end
-$$;
+-- Pages of the views, for callers that go through them in order.
 
 -- An hour is given as a time. A day or a month is given as a date, and is that midnight in UTC.
 create or replace function metering._parse_bound(period text, bound text)
@@ -45,7 +27,7 @@ begin
     end if;
     return format(
         'select array(select to_jsonb(v) || jsonb_build_object('
-        '''page_key'', metering._page_key(%1$I, %2$I)) from metering.%3$I v '
+        '''page_key'', core._page_key(%1$I, %2$I)) from metering.%3$I v '
         'where tenant = $1 and ($2 is null or %4$s = $2) and ($3 is null or %5$s = $3) '
         'and %1$I >= $4::%6$s and %1$I < $5::%6$s '
         'and ($6 is null or (%1$I::timestamptz, %2$I) > ($6, $7)) order by %1$I, %2$I limit $8)',
@@ -71,7 +53,7 @@ declare
     id integer := core._tenant_id(tenant);
     query text := metering._totals_query(period, per);
     wanted integer := core._page_size(page_size);
-    key record := metering._parse_page_key(after);
+    key record := core._parse_page_key(after);
     span interval := case period
         when 'hour' then interval '8 hours' when 'day' then '8 days' else '200 years'
     end;
@@ -99,7 +81,7 @@ begin
 
     while wanted > 0 and lower_at < upper_at loop
         execute query into found_rows using
-            tenant, site, device, lower_at, least(lower_at + span, upper_at), key.moment, key.name,
+            tenant, site, device, lower_at, least(lower_at + span, upper_at), key.moment, key.rest,
             wanted;
         return query
         select t.* from unnest(found_rows) r, jsonb_populate_record(null::metering.total, r) t;
@@ -118,7 +100,7 @@ create or replace function metering._page_of_gaps(
 ) returns table (
     device text, site text, started_at timestamptz, ended_at timestamptz, page_key text
 ) language sql stable as $$
-    select m.device, m.site, g.started_at, g.ended_at, metering._page_key(g.ended_at, m.device)
+    select m.device, m.site, g.started_at, g.ended_at, core._page_key(g.ended_at, m.device)
     from metering._visible_meters m
     cross join lateral (
         select g.*
@@ -140,9 +122,9 @@ create or replace function metering.list_gaps(
     device text, site text, started_at timestamptz, ended_at timestamptz, page_key text
 ) language sql stable security definer set search_path = pg_catalog, pg_temp as $$
     select p.*
-    from metering._parse_page_key(after) k
+    from core._parse_page_key(after) k
     cross join metering._page_of_gaps(
-        metering._tenant_having(tenant, $2), $2, k.moment, k.name, core._page_size(page_size)
+        metering._tenant_having(tenant, $2), $2, k.moment, k.rest, core._page_size(page_size)
     ) p
 $$;
 comment on function metering.list_gaps(text, text, text, integer) is
@@ -156,7 +138,7 @@ create or replace function metering._page_of_conflicts(
 ) language sql stable as $$
     select
         m.device, m.site, c.time, c.field, c.kept_value, c.other_value, c.source, c.received_at,
-        metering._page_key(c.time, c.name)
+        core._page_key(c.time, c.name)
     from metering._visible_meters m
     cross join lateral (
         select c.*, n.name
@@ -182,9 +164,9 @@ create or replace function metering.list_conflicts(
     other_value double precision, source text, received_at timestamptz, page_key text
 ) language sql stable security definer set search_path = pg_catalog, pg_temp as $$
     select p.*
-    from metering._parse_page_key(after) k
+    from core._parse_page_key(after) k
     cross join metering._page_of_conflicts(
-        metering._tenant_having(tenant, $2), $2, k.moment, k.name, core._page_size(page_size)
+        metering._tenant_having(tenant, $2), $2, k.moment, k.rest, core._page_size(page_size)
     ) p
 $$;
 comment on function metering.list_conflicts(text, text, text, integer) is

@@ -7,7 +7,8 @@ returns setof core.problem language sql as $$
     having count(*) > 0
     union all
     select
-        'warning', format('unknown meters whose rows wait: %s, such as %s', count(*), min(w.device)),
+        'warning',
+        format('unknown meters whose rows wait: %s, such as %s', count(*), min(w.device)),
         'See the view metering.waiting, and add each with "waypost meters add".'
     from metering.waiting w
     having count(*) > 0

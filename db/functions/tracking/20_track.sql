@@ -8,10 +8,7 @@ set plan_cache_mode = force_generic_plan set work_mem = '32MB' as $$
 #variable_conflict use_variable
 declare
     change record := tracking._work_out(
-        tenant_id, items,
-        -- In seconds, since adding a day would depend on the session's time zone.
-        extract(epoch from core._setting(tenant_id, 'tracking.bounce_window')::interval)
-            * interval '1 second',
+        tenant_id, items, core._span_setting(tenant_id, 'tracking.bounce_window'),
         core._setting(tenant_id, 'tracking.epc_filter')::text[]
     );
 begin
@@ -25,7 +22,8 @@ begin
     insert into tracking.movement select * from unnest(change.new_movements);
 
     if change.lost_epcs <> '{}' then
-        delete from tracking.asset a where a.tenant_id = tenant_id and a.epc = any(change.lost_epcs);
+        delete from tracking.asset a
+        where a.tenant_id = tenant_id and a.epc = any(change.lost_epcs);
     end if;
     insert into tracking.asset select * from unnest(change.assets)
     on conflict on constraint asset_pkey do update set
@@ -94,11 +92,7 @@ declare
 begin
     since := coalesce(since, '-infinity');
     until := coalesce(until, 'infinity');
-    if since > until then
-        raise exception 'the range ends before it starts'
-        using errcode = 'WP400', hint = 'Give the earlier time first.';
-    end if;
-    perform core._lock('tracking.reads', id);
+    perform core._check_range(since, until), core._lock('tracking.reads', id);
     for items in
         select jsonb_agg(jsonb_build_array(a.epc, since, a.last_at))
         from (
@@ -120,7 +114,8 @@ begin
     update tracking.location l set assets = coalesce(counted.assets, 0)
     from tracking.location o
     left join (
-        select a.location_id, count(*) as assets from tracking.asset a where a.tenant_id = id group by 1
+        select a.location_id, count(*) as assets
+        from tracking.asset a where a.tenant_id = id group by 1
     ) counted using (location_id)
     where (l.tenant_id, o.tenant_id, l.location_id) = (id, id, o.location_id);
     return assets;

@@ -7,7 +7,13 @@ comment on view tracking.assets is
 'Each tagged thing, such as a basket, and where it was last read. The EPC is upper-case hex.';
 
 create or replace view tracking.movements with (security_barrier) as
-select v.tenant, m.epc, f.name as from_location, t.name as to_location, m.moved_at
+select
+    v.tenant,
+    m.epc,
+    f.name as from_location,
+    t.name as to_location,
+    m.moved_at,
+    core._page_key(m.moved_at, m.epc) as page_key
 from tracking.movement m
 join core._visible_tenants v using (tenant_id)
 join tracking.location f on (f.tenant_id, f.location_id) = (m.tenant_id, m.from_location_id)
@@ -83,34 +89,26 @@ comment on function tracking.list_assets(text, text, text, text, integer) is
 'A page of assets in EPC order, after an EPC; optionally at one location or with an EPC prefix.';
 
 create or replace function tracking.list_movements(
-    tenant text, of_epc text default null, location text default null,
+    tenant text, epc text default null, location text default null,
     since timestamptz default null, until timestamptz default null,
     after text default null, page_size integer default 100
-) returns table (
-    epc text, from_location text, to_location text, moved_at timestamptz, page_key text
-) language plpgsql stable security definer
+) returns setof tracking.movements language plpgsql stable security definer
 set search_path = pg_catalog, pg_temp set plan_cache_mode = force_custom_plan as $$
 #variable_conflict use_variable
 declare
     id integer := core._tenant_id(tenant);
     place integer := tracking._find_location(id, location);
-    asset text := case when of_epc is not null then (tracking.get_asset(tenant, of_epc)).epc end;
-    after_time timestamptz := core._parse_time(split_part(after, '_', 1));
+    asset text := case when epc is not null then (tracking.get_asset(tenant, epc)).epc end;
+    key record := core._parse_page_key(after, '^[0-9A-F]+$');
 begin
-    if after is not null and after_time is null then
-        raise exception '"%" is not the key of a page', left(after, 60)
-        using errcode = 'WP400', hint = 'Pass the last page''s key unchanged.';
-    end if;
     return query
-    select
-        m.epc, f.name, t.name, m.moved_at,
-        to_char(m.moved_at at time zone 'UTC', 'YYYY-MM-DD"T"HH24:MI:SS.US"Z_"') || m.epc
+    select tenant, m.epc, f.name, t.name, m.moved_at, core._page_key(m.moved_at, m.epc)
     from (
         select * from tracking.movement x
         where x.tenant_id = id and (asset is null or x.epc = asset)
             and (place is null or place in (x.from_location_id, x.to_location_id))
             and (since is null or x.moved_at >= since) and (until is null or x.moved_at < until)
-            and (after is null or (x.moved_at, x.epc) < (after_time, split_part(after, '_', 2)))
+            and (after is null or (x.moved_at, x.epc) < (key.moment, key.rest))
         order by x.moved_at desc, x.epc desc
         limit core._page_size(page_size)
     ) m

@@ -29,21 +29,15 @@ call core._define_setting(
     on_change => 'tracking._change_time_zone'
 );
 
--- In seconds, since adding a day would depend on the session's time zone.
-create or replace function tracking._span_setting(tenant_id integer, key text)
-returns interval language sql stable as $$
-    select extract(epoch from core._setting(tenant_id, key)::interval) * interval '1 second'
-$$;
-
 create or replace function tracking._shipment_rules(tenant_id integer)
 returns tracking.shipment_rules language plpgsql stable as $$
 begin
     return (
-        tracking._span_setting(tenant_id, 'tracking.pack_window'),
-        tracking._span_setting(tenant_id, 'tracking.pack_before'),
-        tracking._span_setting(tenant_id, 'tracking.pack_after'),
-        tracking._span_setting(tenant_id, 'tracking.reuse_window'),
-        tracking._span_setting(tenant_id, 'tracking.bounce_window'),
+        core._span_setting(tenant_id, 'tracking.pack_window'),
+        core._span_setting(tenant_id, 'tracking.pack_before'),
+        core._span_setting(tenant_id, 'tracking.pack_after'),
+        core._span_setting(tenant_id, 'tracking.reuse_window'),
+        core._span_setting(tenant_id, 'tracking.bounce_window'),
         core._setting(tenant_id, 'tracking.epc_filter')::text[],
         coalesce(nullif(core._setting(tenant_id, 'tracking.time_zone'), ''), 'UTC')
     )::tracking.shipment_rules;
@@ -53,22 +47,18 @@ $$;
 -- Has the worker work out again what one camera saw or, with none, all shipments.
 create or replace function tracking._queue_shipments(tenant_id integer, camera text default null)
 returns void language sql as $$
-    select core._enqueue(p.queue, $1, jsonb_build_array(jsonb_build_object('rebuild', camera)))
-    from core.processor p
-    where p.name = 'tracking.shipments'
+    select core._enqueue(
+        'tracking_shipments', tenant_id, jsonb_build_array(jsonb_build_object('rebuild', camera))
+    )
 $$;
 
 create or replace function tracking._change_time_zone(tenant_id integer)
-returns void language plpgsql as $$
-declare
-    zone text := core._setting(tenant_id, 'tracking.time_zone');
-begin
-    if zone <> '' and zone not in (select z.name from pg_timezone_names z) then
-        raise exception 'there is no time zone "%"', left(zone, 60)
-        using errcode = 'WP400', hint = 'Give a name such as Europe/Brussels or UTC.';
-    end if;
-    perform tracking._queue_shipments(tenant_id);
-end
+returns void language sql as $$
+    select core._checked_time_zone(zone)
+    from core._setting(tenant_id, 'tracking.time_zone') zone
+    where zone <> '';
+
+    select tracking._queue_shipments(tenant_id);
 $$;
 
 create or replace function tracking.set_location_role(tenant text, location text, role text)
@@ -102,8 +92,3 @@ from tracking.location_role r
 join tracking.location l using (tenant_id, location_id)
 join core._visible_tenants v using (tenant_id);
 comment on view tracking.location_roles is 'The locations that have a role in shipments.';
-
-create or replace function tracking._stamp(moment timestamptz)
-returns text language sql stable as $$
-    select to_char(moment at time zone 'UTC', 'YYYY-MM-DD"T"HH24:MI:SS.US"Z"')
-$$;

@@ -234,7 +234,7 @@ begin
         ),
         array(
             select (
-                'basket ' || t.epc, 'unlabelled', t.epc || ' ' || tracking._stamp(t.started_at),
+                'basket ' || t.epc, 'unlabelled', t.epc || ' ' || core._format_time(t.started_at),
                 t.started_at, 'The basket left in no stack. Add it to one.', null, null, null, t.epc
             )::tracking.finding
             from unnest(fresh) t

@@ -30,7 +30,7 @@ $$;
 create or replace function tracking._load_findings(load tracking.load)
 returns setof tracking.finding language sql stable as $$
     select
-        'load ' || load.load_id, f.kind, load.load_number || ' ' || tracking._stamp(load.ship_at),
+        'load ' || load.load_id, f.kind, load.load_number || ' ' || core._format_time(load.ship_at),
         load.ship_at, format(f.detail, load.load_number, f.count), load.load_id, null, null, null
     from (select load.state in ('shipped', 'partly_returned', 'returned') as has_left) l
     cross join lateral (values

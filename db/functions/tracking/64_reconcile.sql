@@ -170,9 +170,7 @@ create or replace function tracking._pass_to_shipments(tenant_id integer, items 
 returns void language plpgsql as $$
 #variable_conflict use_variable
 begin
-    if not exists (select from core.processor p where p.name = 'tracking.shipments') then
-        return;
-    elsif exists (select from tracking.location_role r where r.tenant_id = tenant_id)
+    if exists (select from tracking.location_role r where r.tenant_id = tenant_id)
         or exists (select from iot.camera_read c where c.tenant_id = tenant_id)
     then
         perform core._enqueue('tracking_shipments', tenant_id, items);

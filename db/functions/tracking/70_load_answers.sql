@@ -1,17 +1,3 @@
--- A page's key is a time and, after an underscore, what tells rows of that time apart.
-create or replace function tracking._key_time(key text, rest_pattern text)
-returns timestamptz language plpgsql stable strict as $$
-declare
-    moment timestamptz := core._parse_time(split_part(key, '_', 1));
-begin
-    if moment is null or split_part(key, '_', 2) !~ rest_pattern then
-        raise exception '"%" is not the key of a page', left(key, 60)
-        using errcode = 'WP400', hint = 'Pass the last page''s key unchanged.';
-    end if;
-    return moment;
-end
-$$;
-
 create or replace view tracking.loads with (security_barrier) as
 select
     v.tenant,
@@ -37,7 +23,7 @@ select
     (
         select f.name from iot.file f where (f.tenant_id, f.file_id) = (l.tenant_id, l.file_id)
     ) as file,
-    to_char(l.ship_at at time zone 'UTC', 'YYYY-MM-DD"T"HH24:MI:SS.US"Z_"') || l.load_id as page_key
+    core._page_key(l.ship_at, l.load_id::text) as page_key
 from tracking.load l
 join core._visible_tenants v using (tenant_id);
 comment on view tracking.loads is
@@ -107,15 +93,14 @@ set search_path = pg_catalog, pg_temp set plan_cache_mode = force_custom_plan se
 #variable_conflict use_variable
 declare
     id integer := core._tenant_id(tenant);
-    after_time timestamptz := tracking._key_time(after, '^[0-9]{1,18}$');
-    after_id bigint := split_part(after, '_', 2)::bigint;
+    key record := core._parse_page_key(after, '^[0-9]{1,18}$');
     page bigint[] := array(
         select l.load_id
         from tracking.load l
         where l.tenant_id = id and (state is null or l.state = state)
             and (load_number is null or l.load_number = upper(btrim(load_number) collate "C"))
             and (since is null or l.ship_at >= since) and (until is null or l.ship_at < until)
-            and (after is null or (l.ship_at, l.load_id) < (after_time, after_id))
+            and (after is null or (l.ship_at, l.load_id) < (key.moment, key.rest::bigint))
         order by l.ship_at desc, l.load_id desc
         limit core._page_size(page_size)
     );

@@ -20,7 +20,7 @@ select
     t.ended_at,
     t.ended_by,
     case when t.state = 'returned' then t.ended_at - t.shipped_at end as cycle_time,
-    to_char(t.started_at at time zone 'UTC', 'YYYY-MM-DD"T"HH24:MI:SS.US"Z_"') || t.epc as page_key
+    core._page_key(t.started_at, t.epc) as page_key
 from tracking.trip t;
 
 create or replace view tracking.trips with (security_barrier) as
@@ -58,7 +58,7 @@ select
     t.shipped_at,
     greatest(now() - t.shipped_at, '0') as age,
     now() - t.shipped_at > s.lost_after as presumed_lost,
-    to_char(t.shipped_at at time zone 'UTC', 'YYYY-MM-DD"T"HH24:MI:SS.US"Z_"') || t.epc as page_key
+    core._page_key(t.shipped_at, t.epc) as page_key
 from tracking._trips t
 join (
     select tenant_id, value::interval as lost_after
@@ -142,15 +142,15 @@ comment on function tracking.summarize_cycle_times(text, date, date) is
 'before "until".';
 
 create or replace function tracking.list_outstanding(
-    tenant text, destination text default null, lost_only boolean default false,
+    tenant text, destination text default null, presumed_lost boolean default false,
     after text default null, page_size integer default 100
 ) returns setof tracking.outstanding_baskets language plpgsql stable security definer
 set search_path = pg_catalog, pg_temp set plan_cache_mode = force_custom_plan set jit = off as $$
 #variable_conflict use_variable
 declare
     id integer := core._tenant_id(tenant);
-    after_time timestamptz := tracking._key_time(after, '^[0-9A-F]+$');
-    lost_before timestamptz := now() - tracking._span_setting(id, 'tracking.lost_after');
+    key record := core._parse_page_key(after, '^[0-9A-F]+$');
+    lost_before timestamptz := now() - core._span_setting(id, 'tracking.lost_after');
 begin
     return query
     select
@@ -158,8 +158,8 @@ begin
         o.presumed_lost, o.page_key
     from tracking._outstanding o
     where o.tenant_id = id and (destination is null or coalesce(o.destination, '') = destination)
-        and (lost_only is not true or o.shipped_at < lost_before)
-        and (after is null or (o.shipped_at, o.epc) > (after_time, split_part(after, '_', 2)))
+        and (presumed_lost is not true or o.shipped_at < lost_before)
+        and (after is null or (o.shipped_at, o.epc) > (key.moment, key.rest))
     order by o.shipped_at, o.epc
     limit core._page_size(page_size);
 end
@@ -175,7 +175,7 @@ set search_path = pg_catalog, pg_temp set plan_cache_mode = force_custom_plan se
 #variable_conflict use_variable
 declare
     id integer := core._tenant_id(tenant);
-    after_time timestamptz := tracking._key_time(after, '^[0-9A-F]+$');
+    key record := core._parse_page_key(after, '^[0-9A-F]+$');
 begin
     return query
     select
@@ -183,7 +183,7 @@ begin
         t.started_at, t.packed_at, t.shipped_at, t.shipped_by, t.ended_at, t.ended_by,
         t.cycle_time, t.page_key
     from tracking._trips t
-    where t.tenant_id = id and t.epc = upper(epc) and (after is null or t.started_at < after_time)
+    where t.tenant_id = id and t.epc = upper(epc) and (after is null or t.started_at < key.moment)
     order by t.started_at desc
     limit core._page_size(page_size);
 end
@@ -200,7 +200,7 @@ declare
     id integer := core._tenant_id(tenant);
     load tracking.loads := tracking.get_load(tenant, load_id);
     rules tracking.shipment_rules := tracking._shipment_rules(id);
-    after_time timestamptz := tracking._key_time(after, '^[0-9A-F]+$');
+    key record := core._parse_page_key(after, '^[0-9A-F]+$');
 begin
     return query
     select
@@ -215,7 +215,7 @@ begin
         offset 0
     ) t
     where (s.tenant_id, s.load_id) = (id, load_id)
-        and (after is null or (t.started_at, t.epc) > (after_time, split_part(after, '_', 2)))
+        and (after is null or (t.started_at, t.epc) > (key.moment, key.rest))
     order by t.started_at, t.epc
     limit core._page_size(page_size);
 end

@@ -13,8 +13,7 @@ select
     e.image,
     e.oblpn,
     e.epc,
-    to_char(e.occurred_at at time zone 'UTC', 'YYYY-MM-DD"T"HH24:MI:SS.US"Z_"')
-    || e.exception_id as page_key
+    core._page_key(e.occurred_at, e.exception_id::text) as page_key
 from tracking.exception e
 join core._visible_tenants v using (tenant_id)
 where not e.dismissed;
@@ -35,13 +34,12 @@ set search_path = pg_catalog, pg_temp set plan_cache_mode = force_custom_plan se
 #variable_conflict use_variable
 declare
     id integer := core._tenant_id(tenant);
-    after_time timestamptz := tracking._key_time(after, '^[0-9]{1,18}$');
-    after_id bigint := split_part(after, '_', 2)::bigint;
+    key record := core._parse_page_key(after, '^[0-9]{1,18}$');
     page bigint[] := array(
         select e.exception_id
         from tracking.exception e
         where e.tenant_id = id and not e.dismissed and (kind is null or e.kind = kind)
-            and (after is null or (e.occurred_at, e.exception_id) < (after_time, after_id))
+            and (after is null or (e.occurred_at, e.exception_id) < (key.moment, key.rest::bigint))
         order by e.occurred_at desc, e.exception_id desc
         limit core._page_size(page_size)
     );

@@ -92,7 +92,7 @@ create or replace function tracking._epcis_event(
     from (
         select jsonb_strip_nulls(jsonb_build_object(
             'type', case when oblpn is null then 'ObjectEvent' else 'AggregationEvent' end,
-            'eventTime', tracking._stamp(at),
+            'eventTime', core._format_time(at),
             'eventTimeZoneOffset', '+00:00',
             'action', case step
                 when 'packing' then 'ADD' when 'unpacking' then 'DELETE' else 'OBSERVE'
@@ -137,10 +137,7 @@ declare
         nullif(core._setting(id, 'tracking.epcis_base_uri'), ''), 'urn:waypost:' || tenant || ':'
     );
 begin
-    if since > until then
-        raise exception 'the range ends before it starts'
-        using errcode = 'WP400', hint = 'Give the earlier time first.';
-    end if;
+    perform core._check_range(since, until);
     return query
     select tracking._epcis_event(base, g.step, g.at, g.epcs, p.name, g.oblpn, (
         -- Load numbers recur, so a load's id also holds its ship time.
@@ -171,7 +168,7 @@ returns jsonb language sql stable security definer set search_path = pg_catalog,
         '@context', array['https://ref.gs1.org/standards/epcis/2.0.0/epcis-context.jsonld'],
         'type', 'EPCISDocument',
         'schemaVersion', '2.0',
-        'creationDate', tracking._stamp(now()),
+        'creationDate', core._format_time(now()),
         'epcisBody', jsonb_build_object('eventList', events)
     )
 $$;

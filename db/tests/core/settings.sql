@@ -11,7 +11,8 @@ begin
     assert core._setting(own, 'core.clock_tolerance') = '00:01:00', 'the shared value applies';
     assert core._setting(other, 'core.clock_tolerance') = '00:02:00', 'a tenant''s own wins';
     assert (
-        select array_agg(value order by tenant) from core.settings where key = 'core.clock_tolerance'
+        select array_agg(value order by tenant) from core.settings
+        where key = 'core.clock_tolerance'
     ) = '{00:01:00, 00:02:00}';
     perform core.set_setting('other', 'core.clock_tolerance', null);
     assert core._setting(other, 'core.clock_tolerance') = '00:01:00', 'null restores';
@@ -26,7 +27,8 @@ begin
     end loop;
 
     assert not exists (
-        select from core.setting_definition d where core._checked_setting(d, d.default_value) is null
+        select from core.setting_definition d
+        where core._checked_setting(d, d.default_value) is null
     ), 'every default is a valid value';
 end
 $$;

@@ -21,12 +21,13 @@ begin
     ) batch (kind, item);
 
     customer := fleet.get_customer('A');
-    assert (customer.status, customer.sites, customer.devices) = ('pushing'::text, 1::bigint, 1::bigint);
+    assert customer.status = 'pushing' and customer.sites = 1 and customer.devices = 1;
     assert customer.live_power_kw = 2;
     assert customer.kwh_today = (select kwh_imported_today from metering.tenant_overview);
     assert customer.kwh_today > 0;
     assert (
-        select (customers, active_customers, live_power_kw, kwh_today) = (2, 1, 2, customer.kwh_today)
+        select (customers, active_customers, live_power_kw, kwh_today)
+            = (2, 1, 2, customer.kwh_today)
         from fleet.overview
     );
     assert (
