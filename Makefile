@@ -16,7 +16,7 @@ demo up: install
 test: install
 	@# The tests start hundreds of processes, which then need not compile the package each time.
 	@$(BIN)/python -m compileall -q api glue tests
-	$(BIN)/pytest --numprocesses=auto --maxprocesses=4 --dist=loadfile $(ARGS)
+	$(BIN)/pytest --numprocesses=3 --no-loadscope-reorder $(ARGS)
 
 lint: install
 	.ci/lint

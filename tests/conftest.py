@@ -19,6 +19,7 @@ import httpx
 import pytest
 import uvicorn
 from pytest_postgresql.janitor import DatabaseJanitor
+from xdist.scheduler import LoadFileScheduling
 
 from tests.support import processes
 from tests.support.citus import Cluster
@@ -216,6 +217,17 @@ def pytest_collection_modifyitems(items):
         about_sql = item.path.parent.name not in ("backup", "citus", "faults", "files", "fuzz")
         if about_sql and needs & {"db", "new_database", "template"} and not needs & outside:
             item.add_marker(pytest.mark.database)
+
+
+class _ByFile(LoadFileScheduling):
+    """A file's tests share a worker, and so do all of tests/api, which share a running demo."""
+
+    def _split_scope(self, nodeid):
+        return "tests/api" if nodeid.startswith("tests/api/") else super()._split_scope(nodeid)
+
+
+def pytest_xdist_make_scheduler(config, log):
+    return _ByFile(config, log)
 
 
 def pytest_collection_finish():
