@@ -68,9 +68,8 @@ class Customers:
         self, token: str, kind: str, rows: list[dict[str, object]] | list[dict[str, str]]
     ) -> None:
         body = json.dumps(rows, separators=(",", ":")).encode()
-        assert (
-            value(self.db.execute("select status from fleet.admit(%s, %s)", [token, kind])) == 200
-        )
+        query = "select status from fleet._admit_request(%s, %s)"
+        assert value(self.db.execute(query, [token, kind])) == 200
         query = "select accepted - duplicates from fleet.ingest(%s, %s, %b, snake_case => true)"
         assert value(self.db.execute(query, [token, kind, body])) == len(rows)
 

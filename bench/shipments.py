@@ -15,7 +15,7 @@ from waypost.database import Connection, connect, value
 ASSETS, STACK = 5000, 10
 ANSWERS = {
     "a page of loads": "select * from tracking.list_loads('default', page_size => 10)",
-    "a page of outstanding baskets": "select * from tracking.list_outstanding('default')",
+    "a page of outstanding baskets": "select * from tracking.list_outstanding_baskets('default')",
     "outstanding by destination": "select * from tracking.outstanding_by_destination",
     "loads by state": "select * from tracking.load_counts",
 }

@@ -63,12 +63,12 @@ def _short(text: str) -> str:
 
 def render(db: database.Connection) -> str:
     lines = [HEAD]
-    # The console's schema serves its pages alone, and changes with them.
-    for schema in (name for name in SCHEMA.names if name != "console"):
-        lines += [f"## {schema}\n", "| View | What it shows | Columns |", "|---|---|---|"]
-        for view in db.execute(VIEWS, [schema]):
-            lines.append(f"| `{view['name']}` | {view['comment']} | {view['columns']} |")
-        lines.append("")
+    for schema in SCHEMA.names:
+        lines.append(f"## {schema}\n")
+        if views := db.execute(VIEWS, [schema]).fetchall():
+            lines += ["| View | What it shows | Columns |", "|---|---|---|"]
+            lines += [f"| `{v['name']}` | {v['comment']} | {v['columns']} |" for v in views]
+            lines.append("")
         for function in db.execute(FUNCTIONS, [schema]):
             roles = "".join(f" Also for `{role}`." for role in function["roles"])
             lines.append(f"- `{_short(function['signature'])}`\\\n  {function['comment']}{roles}")

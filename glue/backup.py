@@ -11,7 +11,6 @@ from pathlib import Path
 from typing import IO
 
 from psycopg import errors, sql
-from psycopg.conninfo import conninfo_to_dict, make_conninfo
 
 from waypost import database, embedded, migrate
 from waypost.database import Connection
@@ -30,11 +29,18 @@ def backup(url: str, file: Path, programs: Path | None = None) -> None:
     """
     if file.exists() and not file.is_file():
         raise WaypostError(f"{file} is not a regular file", "Name a file to write the backup to.")
+    conninfo, environment = database.for_program(url)
     with database.connect(url, "backup") as db, _held_still(db), _replacing(file) as draft:
         pg_dump = programs / "pg_dump" if programs else _program("pg_dump", db)
         done = subprocess.run(
-            [pg_dump, "--format=custom", f"--file={draft}", *_login_flags(url)],
-            env=_login_environment(url),
+            [
+                pg_dump,
+                "--format=custom",
+                f"--file={draft}",
+                "--no-password",
+                f"--dbname={conninfo}",
+            ],
+            env=environment,
             capture_output=True,
             check=False,
         )
@@ -134,13 +140,14 @@ def _unpacking(file: Path) -> list[str | Path]:
 def _load(db: Connection, url: str, file: Path, roles: set[str]) -> None:
     """Pipe the archive's script into psql. Without its last line, COMMIT, nothing stays."""
     psql = [str(_program("psql", db)), "--no-psqlrc", "--quiet", "--set=ON_ERROR_STOP=1"]
+    conninfo, environment = database.for_program(url)
     with tempfile.TemporaryFile() as complaints:
         with (
             subprocess.Popen(_unpacking(file), stdout=subprocess.PIPE, stderr=complaints) as unpack,
             suppress(BrokenPipeError),
             subprocess.Popen(
-                [*psql, *_login_flags(url)],
-                env=_login_environment(url),
+                [*psql, "--no-password", f"--dbname={conninfo}"],
+                env=environment,
                 stdin=subprocess.PIPE,
                 stdout=subprocess.DEVNULL,
                 stderr=complaints,
@@ -190,17 +197,6 @@ def _program(name: str, db: Connection) -> Path:
         f"the embedded {name} cannot be used with TLS, nor with a newer server",
         f"Install PostgreSQL {db.info.server_version // 10000}'s client programs on the PATH.",
     )
-
-
-def _login_flags(url: str) -> list[str]:
-    public = {key: value for key, value in conninfo_to_dict(url).items() if key != "password"}
-    return ["--no-password", f"--dbname={make_conninfo('', **public)}"]
-
-
-def _login_environment(url: str) -> dict[str, str]:
-    """In the environment, the password does not show in the process list."""
-    password = conninfo_to_dict(url).get("password")
-    return {**os.environ, **({"PGPASSWORD": str(password)} if password else {})}
 
 
 def _complaint(output: bytes) -> str:

@@ -2,12 +2,13 @@
 
 import asyncio
 import logging
+import os
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
 from typing import Any, NoReturn
 
 import psycopg
-from psycopg.conninfo import conninfo_to_dict
+from psycopg.conninfo import conninfo_to_dict, make_conninfo
 from psycopg.rows import DictRow, dict_row
 
 from waypost.errors import WaypostError
@@ -102,6 +103,16 @@ def describe(error: psycopg.Error) -> str:
     message = error.diag.message_primary or str(error).partition("\n")[0]
     hint = error.diag.message_hint
     return " ".join(str(WaypostError(message, hint or "")).split())
+
+
+def for_program(url: str, **defaults: str) -> tuple[str, dict[str, str]]:
+    """A client program's connection string, and its environment.
+
+    In the environment, the password does not show in the process list.
+    """
+    parts = defaults | {key: str(value) for key, value in conninfo_to_dict(url).items()}
+    secret = {"PGPASSWORD": parts.pop("password")} if "password" in parts else {}
+    return make_conninfo("", **parts), os.environ | secret
 
 
 def printable(url: str) -> str:

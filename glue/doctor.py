@@ -67,7 +67,4 @@ async def _broker(url: str) -> list[Problem]:
         async with address.client():
             return []
     except aiomqtt.MqttError as error:
-        raise WaypostError(
-            f"cannot use the MQTT broker at {address}: {error}",
-            "Check MQTT_URL and that the broker is running.",
-        ) from error
+        raise address.unusable(error) from error

@@ -14,7 +14,7 @@ from waypost.api.store import Store
 
 _SIGNED_IN = """
     select o.*, a.*, array(select tenant from core.tenants order by lower(tenant)) as tenants
-    from console.authenticate(%s, %s) o, console.get_appearance() a
+    from console._authenticate(%s, %s) o, console.get_appearance() a
 """
 
 

@@ -32,7 +32,7 @@ def _address(visit: Visit) -> str:
 async def open_session(visit: Visit, name: str, password: str) -> str:
     """Check a password, under the throttle, and return a new session's secret."""
     who = {"name": name, "address": _address(visit)}
-    stored = await visit.value("select console.begin_sign_in(%(name)s, %(address)s)", **who)
+    stored = await visit.value("select console._begin_sign_in(%(name)s, %(address)s)", **who)
     matched = stored if await _matches(password, stored) else None
-    query = "select console.finish_sign_in(%(name)s, %(address)s, %(matched)s)"
+    query = "select console._finish_sign_in(%(name)s, %(address)s, %(matched)s)"
     return str(await visit.value(query, matched=matched, **who))

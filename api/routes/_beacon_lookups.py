@@ -27,7 +27,7 @@ class _Group:
     async def _ask(self, store: Store, token: str) -> list[Place]:
         _open.pop((store, token), None)
         places: list[Place] = await store.value(
-            "select beacon.resolve_with_token(%s, %s)",
+            "select beacon._resolve_with_token(%s, %s)",
             [token, msgspec.json.encode(self.addresses).decode()],
         )
         return places

@@ -77,7 +77,7 @@ class Call:
         size = self.request.content_length
         known = [self.token, self.batch_type, self.cursor, size and min(size, 2**31 - 1)]
         admission = checked(
-            await self.store.row("select * from fleet.admit(%s, %s, %s, %s)", known)
+            await self.store.row("select * from fleet._admit_request(%s, %s, %s, %s)", known)
         )
         turns: Turns = self.request.app.state.setdefault("fleet_turns", Turns())
         try:
@@ -86,7 +86,7 @@ class Call:
         except (Refused, psycopg.OperationalError) as error:
             status, problem = errors.explain(error)
             with suppress(psycopg.OperationalError):
-                query = "select fleet.refuse(%s, %s, %s, %s, %s, %s)"
+                query = "select fleet._log_refusal(%s, %s, %s, %s, %s, %s)"
                 await self.store.rows(query, [*known, status, problem.message])
             raise
 

@@ -184,7 +184,7 @@ async def report_sightings(store: Db, tenant: Tenant, data: JSONBody[Sightings])
     """Feed the health view from a scan. Unknown beacons are left out, and no status changes."""
     sightings = Jsonb(list(map(msgspec.structs.asdict, data.sightings)), msgspec.json.encode)
     return Recorded(
-        await store.value("select beacon.record_sightings(%s, %s)", [tenant, sightings])
+        await store.value("select beacon.report_sightings(%s, %s)", [tenant, sightings])
     )
 
 
@@ -199,7 +199,7 @@ async def move(store: Db, tenant: Tenant, data: JSONBody[HardwareMove]) -> Assig
 async def replace(store: Db, tenant: Tenant, data: JSONBody[Replacement]) -> Assignment:
     """Retire the beacon `Replaces`, and assign `HardwareId` in its place."""
     query = "select * from beacon.replace_hardware(%s, %s, %s)"
-    return Assignment(**await store.row(query, [tenant, data.replaces, data.hardware_id]))
+    return Assignment(**await store.row(query, [tenant, data.hardware_id, data.replaces]))
 
 
 @post("/unassign_beacon_hardware", status_code=200)

@@ -88,7 +88,7 @@ async def ingest(
 async def get_inventory(request: AnyRequest, store: Db, token: Token = "") -> list[InventoryItem]:
     """The customer's sites and meters as the hub holds them."""
     async with Call(request, store, token, "verify").admitted() as turn, turn:
-        rows = await store.rows("select * from fleet.get_inventory(%s)", [token])
+        rows = await store.rows("select * from fleet._get_inventory(%s)", [token])
     return msgspec.convert(rows, list[InventoryItem])
 
 
@@ -103,7 +103,7 @@ async def get_checksums(
 ) -> list[DayChecksum]:
     """A meter's count and checksum for each UTC day, up to and without `until`; 31 at most."""
     async with Call(request, store, token, "verify").admitted() as turn, turn:
-        query = "select * from fleet.get_checksums(%s, %s, %s, %s)"
+        query = "select * from fleet._get_checksums(%s, %s, %s, %s)"
         rows = await store.rows(query, [token, device_id, since, until])
     return msgspec.convert(rows, list[DayChecksum])
 

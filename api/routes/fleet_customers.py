@@ -29,7 +29,7 @@ class Customer(msgspec.Struct):
     is_active: bool
     sites: int
     devices: int
-    kwh_today: float
+    kwh_imported_today: float
     live_power_kw: float | None
     first_seen_at: datetime | None
     last_seen_at: datetime | None
@@ -87,12 +87,12 @@ class Overview(msgspec.Struct):
     failing_customers: int
     devices: int
     live_power_kw: float | None
-    kwh_today: float
+    kwh_imported_today: float
 
 
 async def check_operator(connection: Connection, handler: BaseRouteHandler) -> None:
     store: Store = connection.app.state.store
-    query = "select fleet.authenticate_operator(%s, %s)"
+    query = "select fleet._authenticate_operator(%s, %s)"
     await store.rows(query, [bearer_token(connection), handler.opt["checks_scope"]])
 
 

@@ -35,8 +35,8 @@ class Meter(msgspec.Struct):
     is_active: bool
     wraps_at_kwh: float | None
     max_gap_seconds: float
-    first_reading_at: datetime | None
-    last_reading_at: datetime | None
+    first_measured_at: datetime | None
+    last_measured_at: datetime | None
     uuid: UUID
 
 
@@ -64,7 +64,7 @@ class SilentMeter(msgspec.Struct):
 
     device: str
     site: str
-    last_reading_at: datetime | None
+    last_measured_at: datetime | None
 
 
 class WaitingDevice(msgspec.Struct):
@@ -80,21 +80,26 @@ class SiteOverview(msgspec.Struct):
     """Each site's power now and energy today."""
 
     site: str
-    meters: int
-    silent_meters: int
-    last_reading_at: datetime | None
+    devices: int
+    silent_devices: int
+    last_measured_at: datetime | None
     live_power_kw: float | None
     kwh_imported_today: float
     kwh_exported_today: float
 
 
-def _view(path: str, view: str, shape: type[msgspec.Struct]) -> HTTPRouteHandler:
+def _view(view: str, shape: type[msgspec.Struct]) -> HTTPRouteHandler:
     """A route that gives a view's rows for the tenant, in the order of the shape's first field."""
     query = SQL("select {} from metering.{} where tenant = %s order by 1").format(
         SQL(", ").join(map(Identifier, shape.__struct_fields__)), Identifier(view)
     )
 
-    @get(path, summary=f"List{shape.__name__}s", description=shape.__doc__, operation_class=AlsoCsv)
+    @get(
+        f"/{view.replace('_', '-')}",
+        summary=f"List{shape.__name__}s",
+        description=shape.__doc__,
+        operation_class=AlsoCsv,
+    )
     async def list_rows(
         store: Db, tenant: Tenant, format: Format = "json"
     ) -> Response[list[shape]]:  # type: ignore[valid-type]
@@ -106,12 +111,12 @@ def _view(path: str, view: str, shape: type[msgspec.Struct]) -> HTTPRouteHandler
 router = Router(
     "/api/metering",
     route_handlers=[
-        _view("/sites", "sites", Site),
-        _view("/devices", "devices", Meter),
-        _view("/latest", "latest", LatestReading),
-        _view("/silent", "silent_devices", SilentMeter),
-        _view("/waiting", "waiting", WaitingDevice),
-        _view("/overview", "site_overview", SiteOverview),
+        _view("sites", Site),
+        _view("devices", Meter),
+        _view("latest", LatestReading),
+        _view("silent_devices", SilentMeter),
+        _view("waiting", WaitingDevice),
+        _view("site_overview", SiteOverview),
     ],
     opt={"scope": "read"},
     tags=["Metering"],

@@ -27,7 +27,7 @@ class _Collector:
 @get("/metrics", media_type="text/plain", opt={"scope": "read"})
 async def get_metrics(store: Db, tenant: Tenant) -> str:
     """The whole installation's figures, for Prometheus. Takes a token of the tenant `default`."""
-    rows = await store.rows("select * from core.scrape_metrics(%s)", [tenant])
+    rows = await store.rows("select * from core._scrape_metrics(%s)", [tenant])
     return generate_latest(_Collector(rows)).decode()
 
 

@@ -41,7 +41,7 @@ async def ingest_reads(
     return IngestResult(**await store.row(query, [tenant, device, await request.body()]))
 
 
-@get("/readers", opt={"scope": "read"})
+@get("/reader-health", opt={"scope": "read"})
 async def list_readers(store: Db, tenant: Tenant) -> list[Reader]:
     """Each device that has sent anything, and how it is doing."""
     query = "select * from iot.reader_health where tenant = %s order by device"

@@ -140,14 +140,14 @@ async def get_summary(store: Db, tenant: Tenant) -> Summary:
     return Summary(**await store.row(query, {"tenant": tenant}))
 
 
-@get("/roles")
+@get("/location-roles")
 async def list_roles(store: Db, tenant: Tenant) -> list[LocationRole]:
     """The locations that have a role."""
     query = "select * from tracking.location_roles where tenant = %s order by location"
     return msgspec.convert(await store.rows(query, [tenant]), list[LocationRole])
 
 
-@put("/roles", status_code=204, opt={"scope": "admin"})
+@put("/location-roles", status_code=204, opt={"scope": "admin"})
 async def set_role(store: Db, tenant: Tenant, data: JSONBody[LocationRole]) -> None:
     """Say what a location's reads, past ones too, mean for shipments."""
     query = "select tracking.set_location_role(%s, %s, %s)"

@@ -61,8 +61,8 @@ class CycleTime(msgspec.Struct):
     mean_seconds: float | None
 
 
-@get("/outstanding")
-async def list_outstanding(
+@get("/outstanding-baskets")
+async def list_outstanding_baskets(
     store: Db,
     tenant: Tenant,
     destination: FromQuery[str | None] = None,
@@ -73,13 +73,13 @@ async def list_outstanding(
     """Baskets that are out, longest first; optionally at one destination, or the lost alone."""
     query = """
         select *, extract(epoch from age)::float8 as age_seconds
-        from tracking.list_outstanding(%s, %s, %s, %s, %s)
+        from tracking.list_outstanding_baskets(%s, %s, %s, %s, %s)
     """
     rows = await store.rows(query, [tenant, destination, presumed_lost, after, limit])
     return page(rows, Outstanding, limit)
 
 
-@get("/destinations")
+@get("/outstanding-by-destination")
 async def list_destinations(store: Db, tenant: Tenant) -> list[Destination]:
     """How many baskets are out, by destination and age."""
     query = "select * from tracking.outstanding_by_destination where tenant = %s order by 2"
@@ -101,7 +101,7 @@ async def list_cycle_times(
     return msgspec.convert(await store.rows(query, [tenant, since, until]), list[CycleTime])
 
 
-@get("/baskets/{epc:str}/trips")
+@get("/assets/{epc:str}/trips")
 async def list_trips(
     store: Db, tenant: Tenant, epc: FromPath[str], after: After = None, limit: Limit = 100
 ) -> Page[Trip]:
@@ -122,7 +122,7 @@ async def list_load_trips(
 router = Router(
     "/api/shipments",
     route_handlers=[
-        list_outstanding,
+        list_outstanding_baskets,
         list_destinations,
         list_cycle_times,
         list_trips,

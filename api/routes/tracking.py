@@ -71,8 +71,8 @@ async def get_asset(store: Db, tenant: Tenant, epc: FromPath[str]) -> Asset:
     return msgspec.convert(row, Asset)
 
 
-@get("/assets/{epc:str}/history")
-async def get_history(
+@get("/assets/{epc:str}/movements")
+async def list_asset_movements(
     store: Db, tenant: Tenant, epc: FromPath[str], after: After = None, limit: Limit = 100
 ) -> Page[Movement]:
     """An asset's movements, newest first."""
@@ -103,14 +103,14 @@ async def get_stock(store: Db, tenant: Tenant) -> list[Stock]:
     return msgspec.convert(await store.rows(query, [tenant]), list[Stock])
 
 
-@get("/devices")
+@get("/device-locations")
 async def list_device_locations(store: Db, tenant: Tenant) -> list[DeviceLocation]:
     """The device map."""
     query = "select * from tracking.device_locations where tenant = %s order by device, antenna"
     return msgspec.convert(await store.rows(query, [tenant]), list[DeviceLocation])
 
 
-@put("/devices/{device:str}", status_code=204, opt={"scope": "admin"})
+@put("/device-locations/{device:str}", status_code=204, opt={"scope": "admin"})
 async def map_device(
     store: Db, tenant: Tenant, device: FromPath[str], data: JSONBody[Placement]
 ) -> None:
@@ -121,7 +121,7 @@ async def map_device(
     )
 
 
-@delete("/devices/{device:str}", opt={"scope": "admin"})
+@delete("/device-locations/{device:str}", opt={"scope": "admin"})
 async def unmap_device(
     store: Db,
     tenant: Tenant,
@@ -137,7 +137,7 @@ router = Router(
     route_handlers=[
         list_assets,
         get_asset,
-        get_history,
+        list_asset_movements,
         list_movements,
         get_stock,
         list_device_locations,

@@ -76,7 +76,10 @@ begin
         from ours where kind = 'routine'
         union all
         select format('grant execute on routine %s to waypost_app', identity)
-        from ours where kind = 'routine' and is_public
+        from ours
+        -- A private function that runs as its owner is there for Waypost's own processes to call.
+        where kind = 'routine'
+            and (is_public or (select p.prosecdef from pg_proc p where p.oid = ours.oid))
         union all
         select format('grant select on %s to waypost_app, waypost_analyst', identity)
         from ours where kind = 'view' and is_public

@@ -11,7 +11,7 @@ create table beacon.shard (
     imported boolean not null default false,
     -- Its id in the deployment that it was imported from.
     source_id integer,
-    active boolean not null default true,
+    is_active boolean not null default true,
     max_businesses integer not null default 65536 check (max_businesses between 0 and 65536),
     business_count integer not null default 0,
     -- No major below this is free.

@@ -120,7 +120,8 @@ create table metering.run (
     time timestamptz not null,
     last_at timestamptz not null,
     series metering.series not null,
-    primary key (tenant_id, meter_id, time)
+    -- With last_at in it, the index alone passes over the runs that end before a range.
+    primary key (tenant_id, meter_id, time, last_at)
 ) partition by range (time);
 alter table metering.run alter column series set storage external;
 create table metering.run_other partition of metering.run default;

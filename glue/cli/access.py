@@ -40,6 +40,17 @@ def grant_tenant(target: Target, role: str, tenant: str) -> None:
     click.echo("Granted.")
 
 
+@tenants.command("revoke")
+@click.argument("role")
+@click.argument("tenant")
+@with_target
+def revoke_tenant(target: Target, role: str, tenant: str) -> None:
+    """Take back what "grant" gave."""
+    with target.connect("tenants") as db:
+        db.execute("select core.revoke_tenant(%s, %s)", [role, tenant])
+    click.echo("Revoked.")
+
+
 @cli.group()
 def tokens() -> None:
     """Tokens for the HTTP API."""

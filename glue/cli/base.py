@@ -4,8 +4,9 @@ import functools
 import json
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from datetime import datetime
 from pathlib import Path
 from typing import Any
 
@@ -28,6 +29,11 @@ def cli() -> None:
 @cli.group("import")
 def import_group() -> None:
     """Read a file into the database."""
+
+
+@cli.group("export")
+def export_group() -> None:
+    """Write data out in another system's format."""
 
 
 def default_folder(name: str) -> Path:
@@ -108,6 +114,28 @@ mode_option = click.option(
     help="Recorded by the first migration (site, if not given); checked from then on.",
 )
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+url_option = click.option(
+    "--url",
+    envvar="WAYPOST_URL",
+    default="http://127.0.0.1:8000",
+    show_default=True,
+    show_envvar=True,
+    help="Where Waypost is served.",
+)
+
+
+def time_option(name: str, help: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """An option that takes a time with its offset, since a server's own zone is anyone's guess."""
+
+    def parse(_: click.Context, __: click.Parameter, text: str | None) -> datetime | None:
+        if text is None:
+            return None
+        with suppress(ValueError):
+            if (moment := datetime.fromisoformat(text)).tzinfo:
+                return moment
+        raise click.BadParameter("Give a time with its offset, like 2026-03-02T08:00+01:00.")
+
+    return click.option(name, metavar="TIME", callback=parse, help=help)
 
 
 def plain(value: object) -> str:

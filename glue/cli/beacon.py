@@ -8,7 +8,7 @@ from typing import Any
 
 import click
 
-from waypost.cli.base import cli, json_option, plain, print_rows
+from waypost.cli.base import cli, json_option, plain, print_rows, url_option
 
 
 @cli.group()
@@ -17,16 +17,8 @@ def beacon() -> None:
 
 
 def api_options(command: Callable[..., None]) -> Callable[..., None]:
-    url = click.option(
-        "--url",
-        envvar="WAYPOST_URL",
-        default="http://127.0.0.1:8000",
-        show_default=True,
-        show_envvar=True,
-        help="The Waypost server.",
-    )
     token = click.option("--token", envvar="WAYPOST_TOKEN", default="", show_envvar=True)
-    return url(token(command))
+    return url_option(token(command))
 
 
 @beacon.command()

@@ -19,7 +19,7 @@ _COLUMNS = {
         Column("uuid", "ShardUUID", required=True),
         Column("shard_id", "ID"),
         Column("max_businesses"),
-        Column("active", "IsActive"),
+        Column("is_active", "Active"),
     ],
     "businesses": [
         Column("business_id", "ID", required=True),

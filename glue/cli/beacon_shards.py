@@ -1,4 +1,4 @@
-"""waypost beacon pool"""
+"""waypost beacon shards"""
 
 import json
 
@@ -10,37 +10,37 @@ from waypost.cli.beacon import beacon
 
 
 @beacon.group()
-def pool() -> None:
-    """The shard UUIDs. These commands work on the database."""
+def shards() -> None:
+    """The pool of UUIDs. These commands work on the database."""
 
 
-@pool.command("list")
+@shards.command("list")
 @tenant_option
 @json_option
 @with_target
 def list_shards(target: Target, tenant: str, as_json: bool) -> None:
     """Show each shard's use."""
-    with target.connect("beacon pool") as db:
+    with target.connect("beacon shards") as db:
         print_rows(db.execute("select * from beacon.list_shards(%s)", [tenant]).fetchall(), as_json)
 
 
-@pool.command()
+@shards.command()
 @click.argument("how_many", type=click.IntRange(1, 1024), default=1)
 @tenant_option
 @with_target
-def extend(target: Target, how_many: int, tenant: str) -> None:
+def add(target: Target, how_many: int, tenant: str) -> None:
     """Add shards, each with room for 65,536 businesses."""
-    with target.connect("beacon pool") as db:
+    with target.connect("beacon shards") as db:
         version = database.value(db.execute("select beacon.add_shards(%s, %s)", [tenant, how_many]))
     click.echo(f"The pool is now at version {version}.")
 
 
-@pool.command()
+@shards.command()
 @tenant_option
 @with_target
 def export(target: Target, tenant: str) -> None:
     """Print the pool as JSON, to bundle in an app."""
-    with target.connect("beacon pool") as db:
+    with target.connect("beacon shards") as db:
         found = database.one(db.execute("select * from beacon.get_shard_pool(%s)", [tenant]))
-    shards = [{"UUID": str(uuid)} for uuid in found["uuids"]]
-    click.echo(json.dumps({"Version": found["version"], "Shards": shards}, indent=2))
+    pool = [{"UUID": str(uuid)} for uuid in found["uuids"]]
+    click.echo(json.dumps({"Version": found["version"], "Shards": pool}, indent=2))

@@ -21,7 +21,7 @@ def dead_letters() -> None:
 @dead_letters.command("list")
 @any_tenant_option
 @processor_option
-@click.option("--before", type=int, help="Continue below this id.")
+@click.option("--after", type=int, metavar="ID", help="Continue a long list.")
 @click.option("--limit", type=click.IntRange(1, 1000), default=100, show_default=True)
 @json_option
 @with_target
@@ -29,7 +29,7 @@ def list_(
     target: Target,
     tenant: str | None,
     processor: str | None,
-    before: int | None,
+    after: int | None,
     limit: int,
     as_json: bool,
 ) -> None:
@@ -37,7 +37,7 @@ def list_(
     with target.connect("dead-letters") as db:
         rows = db.execute(
             "select * from core.list_dead_letters(%s, %s, %s, %s)",
-            [tenant, processor, before, limit],
+            [tenant, processor, after, limit],
         ).fetchall()
     shown = rows if as_json else [{key: row[key] for key in _BRIEF} for row in rows]
     print_rows(shown, as_json, empty="No dead letters.")

@@ -132,5 +132,5 @@ async def _verify(url: str, chosen: "Config", since: date | None, repair: bool) 
 def unlink(target: Target, tenant: str) -> None:
     """Empty the outbox and stop filling it. Stop the pusher first, or it links again."""
     with target.connect("fleet", "site") as db:
-        closed = database.value(db.execute("select fleet.close_link(%s)", [tenant]))
+        closed = database.value(db.execute("select fleet.unlink(%s)", [tenant]))
     click.echo("Unlinked. Another push would send all history." if closed else "Push is off.")

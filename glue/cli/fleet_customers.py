@@ -9,7 +9,7 @@ from waypost import database
 from waypost.cli.base import Target, cli, json_option, plain, print_rows, with_target
 
 _STATUSES = ["new", "pushing", "silent", "failing", "disabled"]
-_LISTED = ("code", "name", "status", "last_seen_at", "sites", "devices", "kwh_today")
+_LISTED = ("code", "name", "status", "last_seen_at", "sites", "devices", "kwh_imported_today")
 _EVENT = ("received_at", "status", "batch_type", "rows_accepted", "rows_rejected", "error")
 limit_option = click.option("--limit", type=click.IntRange(1, 1000), default=50, show_default=True)
 
@@ -23,7 +23,7 @@ def customers() -> None:
 @click.argument("code")
 @click.argument("name")
 @with_target
-def add(target: Target, code: str, name: str) -> None:
+def register(target: Target, code: str, name: str) -> None:
     """Register a customer, and print its token. It cannot be shown again."""
     with target.connect("customers", "hub") as db:
         query = "select fleet.register_customer(%s, %s)"
@@ -45,7 +45,7 @@ def list_customers(target: Target, search: str | None, status: str | None, as_js
         ).fetchall():
             rows += page
     shown = rows if as_json else [{name: row[name] for name in _LISTED} for row in rows]
-    print_rows(shown, as_json, empty='No customers. "waypost customers add" registers one.')
+    print_rows(shown, as_json, empty='No customers. "waypost customers register" registers one.')
 
 
 @customers.command()

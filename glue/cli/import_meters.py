@@ -5,7 +5,7 @@ import shlex
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
-from itertools import groupby, islice
+from itertools import islice
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -92,7 +92,7 @@ def command(
         if site:
             _add_meters(db, tenant, site, site_zone or asked.time_zone, unknown)
             unknown = []
-        counts = _store(db, tenant, found, set(unknown))
+        counts = _store(db, tenant, found)
     say(_waiting(device, tenant) for device in unknown[:SHOWN_PROBLEMS])
     conclude(counts, "Rows")
 
@@ -123,24 +123,15 @@ def _batches(items: Iterable[dict[str, Any]]) -> Iterator[str]:
         yield f"[{','.join(texts)}]"
 
 
-def _store(db: Connection, tenant: str, found: "MeterFile", unknown: set[str]) -> Counter[str]:
+def _store(db: Connection, tenant: str, found: "MeterFile") -> Counter[str]:
     counts: Counter[str] = Counter()
     for batch in _batches(found.stage.rejected()):
         cursor = db.execute("select metering.reject_rows(%s, %s::jsonb)", [tenant, batch])
         counts["rejected"] += value(cursor)
     with progress() as report:
-        for waits, rows in groupby(found.rows(report), lambda row: row["device"] in unknown):
-            for batch in _batches(rows):
-                result = one(
-                    db.execute("select * from metering.ingest(%s, %s::json)", [tenant, batch])
-                )
-                counts["waiting" if waits else "rejected"] += result.pop("rejected")
-                counts.update(result)
-    if unknown:  # Of an unknown meter's rows, only the good ones wait.
-        query = "select sum(row_count) from metering.waiting where tenant = %s and device = any(%s)"
-        waiting = int(value(db.execute(query, [tenant, list(unknown)])) or 0)
-        counts["rejected"] += (bad := max(counts["waiting"] - waiting, 0))
-        counts["waiting"] -= bad
+        for batch in _batches(found.rows(report)):
+            query = "select * from metering._import_rows(%s, %s::json)"
+            counts.update(one(db.execute(query, [tenant, batch])))
     return counts
 
 

@@ -1,14 +1,12 @@
-"""waypost import manifest, watch, epcis and readers role"""
+"""waypost import manifest and waypost watch"""
 
 import json
 import time
 from datetime import UTC, datetime
 from functools import partial
 from pathlib import Path
-from typing import TextIO
 
 import click
-from psycopg.types.json import Jsonb
 
 from waypost import database, runtime
 from waypost.cli.base import (
@@ -18,36 +16,20 @@ from waypost.cli.base import (
     json_option,
     plain,
     tenant_option,
+    time_option,
     with_target,
 )
-from waypost.cli.devices import readers
-from waypost.cli.import_options import file_options
+from waypost.cli.import_options import dry_run_option, file_options, time_zone_option
 from waypost.cli.parts import announce, runtime_for
 from waypost.files import ReadOptions
 from waypost.parts import manifests as watcher
-
-time_zone_option = click.option(
-    "--time-zone", metavar="ZONE", help="Of times that name none; default: tracking.time_zone."
-)
-
-
-def _moment(_: click.Context, __: click.Parameter, text: str | None) -> datetime | None:
-    try:
-        moment = datetime.fromisoformat(text) if text else None
-    except ValueError:
-        raise click.BadParameter("Write it like 2026-03-02T08:00+01:00.") from None
-    if moment and not moment.tzinfo:
-        raise click.BadParameter("Give a time with its offset, like 2026-03-02T00:00Z.")
-    return moment
 
 
 @import_group.command("manifest")
 @click.argument("files", metavar="FILE...", nargs=-1, required=True)
 @time_zone_option
-@click.option(
-    "--issued-at", metavar="TIME", callback=_moment, help="Of two versions, the later one holds."
-)
-@click.option("--dry-run", is_flag=True, help="Print the lines as they are read; store nothing.")
+@time_option("--issued-at", "Of two versions, the later one holds.")
+@dry_run_option
 @file_options
 @tenant_option
 @json_option
@@ -64,7 +46,8 @@ def import_manifest(
 ) -> None:
     """Read warehouse files: CSV, xlsx, JSON, or Oracle WMS's XML and pipe-delimited exports.
 
-    All of the files are stored, or none. "-" is standard input.
+    All of the files are stored, or none. "-" is standard input. Without --time-zone, the
+    setting tracking.time_zone applies.
     """
     from waypost.manifests import INGEST, SETTINGS, Reading, read_manifest
 
@@ -140,41 +123,3 @@ def watch(
         return
     with runtime_for(target, "site") as base:
         runtime.run(base, [partial(watcher.watch, watched, settle)], announce("Watching"))
-
-
-@cli.command()
-@click.option("--since", metavar="TIME", callback=_moment, help="The first instant to include.")
-@click.option("--until", metavar="TIME", callback=_moment, help="The first instant to leave out.")
-@click.option("--output", "-o", type=click.File("w", "utf-8"), default="-", help="A file to write.")
-@tenant_option
-@with_target
-def epcis(
-    target: Target, since: datetime | None, until: datetime | None, output: TextIO, tenant: str
-) -> None:
-    """Export movements, packing, shipping and returns as an EPCIS 2.0 document."""
-    with target.connect("epcis", "site") as db, db.transaction(), db.cursor("events") as events:
-        frame = database.value(db.execute("select tracking.epcis_document(%s)", [Jsonb([])]))
-        head, _, tail = json.dumps(frame).partition("[]")
-        events.itersize = 2000
-        events.execute(
-            "select tracking.epcis_events(%s, %s, %s)::text as e", [tenant, since, until]
-        )
-        rows = iter(events)
-        # Nothing is written until the query has answered.
-        first = next(rows, {"e": ""})
-        output.write(f"{head}[\n{first['e']}")
-        output.writelines(f",\n{row['e']}" for row in rows)
-        output.write(f"\n]{tail}\n")
-
-
-@readers.command("role")
-@click.argument("location")
-@click.argument("role", type=click.Choice(["packing", "shipping", "returns", "none"]))
-@tenant_option
-@with_target
-def set_role(target: Target, location: str, role: str, tenant: str) -> None:
-    """Say what a location's reads mean for shipments."""
-    with target.connect("readers", "site") as db:
-        query = "select tracking.set_location_role(%s, %s, nullif(%s, 'none'))"
-        db.execute(query, [tenant, location, role])
-    click.echo("Set.")

@@ -61,9 +61,9 @@ def add_site(target: Target, **given: Any) -> None:
     click.echo("Added.")
 
 
-@sites.command("set")
+@sites.command("update")
 @click.argument("site")
-@click.option("--rename", metavar="NAME")
+@click.option("--name", help="A new name.")
 @click.option("--time-zone", help="A new one totals the site's history again.")
 @active_option
 @site_options
@@ -71,7 +71,7 @@ def add_site(target: Target, **given: Any) -> None:
 def update_site(target: Target, **given: Any) -> None:
     """Change a site."""
     query = """select metering.update_site(
-        %(tenant)s, %(site)s, %(rename)s, %(time_zone)s, %(address)s, %(municipality_id)s,
+        %(tenant)s, %(site)s, %(name)s, %(time_zone)s, %(address)s, %(municipality_id)s,
         %(active)s
     )"""
     _change(target, query, given)
@@ -85,7 +85,7 @@ def update_site(target: Target, **given: Any) -> None:
 def list_sites(target: Target, tenant: str, as_json: bool) -> None:
     """Each site, with its power now and its energy today."""
     query = """
-        select site, time_zone, is_active, meters, silent_meters, live_power_kw,
+        select site, time_zone, is_active, devices, silent_devices, live_power_kw,
             kwh_imported_today, kwh_exported_today
         from metering.site_overview where tenant = %s order by site
     """
@@ -111,7 +111,7 @@ def add_meter(target: Target, **given: Any) -> None:
     click.echo("Added.")
 
 
-@meters.command("set")
+@meters.command("update")
 @click.argument("device")
 @click.option("--site", help="Move it, with its history.")
 @click.option("--new-device", metavar="ID", help="The id that its rows carry from now on.")
@@ -135,7 +135,7 @@ def update_meter(target: Target, **given: Any) -> None:
 def list_meters(target: Target, tenant: str, as_json: bool) -> None:
     """Each meter, with its power now and its energy today."""
     query = """
-        select device, site, last_reading_at, is_silent, live_power_kw, kwh_imported_today,
+        select device, site, last_measured_at, is_silent, live_power_kw, kwh_imported_today,
             kwh_exported_today
         from metering.device_overview where tenant = %s order by site, device
     """
@@ -155,7 +155,7 @@ def list_waiting(target: Target, tenant: str, as_json: bool) -> None:
     _show(target, query, tenant, as_json, "No rows are waiting.")
 
 
-@meters.command("discard")
+@meters.command("discard-waiting")
 @click.argument("device")
 @tenant_option
 @with_target

@@ -5,7 +5,7 @@ import sys
 import click
 
 from waypost import database
-from waypost.cli.base import Target, cli, json_option, print_rows, with_target
+from waypost.cli.base import Target, cli, json_option, print_rows, url_option, with_target
 from waypost.errors import WaypostError
 
 ROLES = click.Choice(["admin", "viewer"])
@@ -84,14 +84,7 @@ def password(target: Target, name: str) -> None:
 
 @operators.command()
 @click.argument("name")
-@click.option(
-    "--url",
-    envvar="WAYPOST_URL",
-    default="http://127.0.0.1:8000",
-    show_default=True,
-    show_envvar=True,
-    help="Where browsers reach Waypost.",
-)
+@url_option
 @with_target
 def link(target: Target, name: str, url: str) -> None:
     """Print a link that signs an operator in once, within 24 hours."""

@@ -1,9 +1,19 @@
-"""waypost readers and waypost routes"""
+"""waypost readers"""
+
+from datetime import datetime
 
 import click
 
 from waypost import database
-from waypost.cli.base import Target, cli, json_option, print_rows, tenant_option, with_target
+from waypost.cli.base import (
+    Target,
+    cli,
+    json_option,
+    print_rows,
+    tenant_option,
+    time_option,
+    with_target,
+)
 
 
 @cli.group()
@@ -33,7 +43,7 @@ def list_readers(target: Target, tenant: str, as_json: bool) -> None:
 @click.argument("location")
 @click.option("--antenna", type=int, help="Only this antenna.")
 @click.option("--min-rssi", type=float, help="Weaker reads of the device do not count.")
-@click.option("--since", metavar="TIME", help="Only reads from then on; default: past ones too.")
+@time_option("--since", "Only reads from then on; default: past ones too.")
 @tenant_option
 @with_target
 def map_reader(
@@ -42,7 +52,7 @@ def map_reader(
     location: str,
     antenna: int | None,
     min_rssi: float | None,
-    since: str | None,
+    since: datetime | None,
     tenant: str,
 ) -> None:
     """Place a device at a location."""
@@ -54,41 +64,15 @@ def map_reader(
     click.echo("Mapped.")
 
 
-@cli.group()
-def routes() -> None:
-    """MQTT topics other than the default ones."""
-
-
-@routes.command("add")
-@click.argument("pattern")
-@click.argument("kind")
-@click.option("--device", default="{1}", show_default=True, help="{1} is the first wildcard.")
+@readers.command("unmap")
+@click.argument("device")
+@click.option("--antenna", type=int, help="Only this antenna.")
 @tenant_option
 @with_target
-def add_route(target: Target, pattern: str, kind: str, device: str, tenant: str) -> None:
-    """Lead a topic filter, such as zebra/+/data, to reads, cameras or meters."""
-    with target.connect("routes", "site") as db:
-        db.execute("select core.add_route(%s, %s, %s, %s)", [tenant, pattern, kind, device])
-    click.echo("Added. Listeners subscribe within seconds.")
-
-
-@routes.command("list")
-@json_option
-@with_target
-def list_routes(target: Target, as_json: bool) -> None:
-    """List the routes of all tenants."""
-    with target.connect("routes", "site") as db:
-        rows = db.execute("select * from core.routes order by pattern").fetchall()
-    print_rows(rows, as_json, empty="Only the default topics are in use.")
-
-
-@routes.command("remove")
-@click.argument("pattern")
-@tenant_option
-@with_target
-def remove_route(target: Target, pattern: str, tenant: str) -> None:
-    """Remove a route."""
-    with target.connect("routes", "site") as db:
-        if not database.value(db.execute("select core.remove_route(%s, %s)", [tenant, pattern])):
-            raise click.ClickException('There is no such route. See "waypost routes list".')
-    click.echo("Removed.")
+def unmap_reader(target: Target, device: str, antenna: int | None, tenant: str) -> None:
+    """Take a device off the map. Its reads, past ones too, wait again."""
+    with target.connect("readers", "site") as db:
+        query = "select tracking.unmap_device(%s, %s, %s)"
+        if not database.value(db.execute(query, [tenant, device, antenna])):
+            raise click.ClickException('It is not on the map. See "waypost readers list".')
+    click.echo("Unmapped.")

@@ -1,6 +1,5 @@
 """waypost psql, top and completion"""
 
-import os
 import shutil
 import signal
 import subprocess
@@ -8,7 +7,6 @@ import sys
 
 import click
 from click.shell_completion import get_completion_class
-from psycopg.conninfo import conninfo_to_dict, make_conninfo
 
 from waypost import database, embedded
 from waypost.cli.base import Target, cli, with_target
@@ -20,13 +18,10 @@ def _run(target: Target, name: str, command: list[str]) -> None:
     """Run a client with the database as its last argument, and exit as it does."""
     with target.open() as url:
         database.connect(url, name).close()
-        parts = {key: str(value) for key, value in conninfo_to_dict(url).items()}
-        # In the environment, the password does not show in the process list.
-        secret = {"PGPASSWORD": parts.pop("password")} if "password" in parts else {}
-        conninfo = make_conninfo("", **{"application_name": f"waypost {name}"} | parts)
+        conninfo, environment = database.for_program(url, application_name=f"waypost {name}")
         # Ctrl-C is for the client, which cancels its query with it.
         signal.signal(signal.SIGINT, lambda *_: None)
-        raise SystemExit(subprocess.call([*command, conninfo], env=os.environ | secret))
+        raise SystemExit(subprocess.call([*command, conninfo], env=environment))
 
 
 @cli.command(context_settings=_PASS_ON)

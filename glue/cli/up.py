@@ -131,6 +131,6 @@ async def _watch_database(chosen: Runtime, ready: Ready) -> None:
 async def _first_token(chosen: Runtime, ready: Ready) -> None:
     # Last of all parts: a token is shown once, so it is not made unless all of them started.
     with database.connect(chosen.database_url, "up") as db:
-        token = database.value(db.execute("select core.issue_first_token()"))
+        token = database.value(db.execute("select core._issue_first_token()"))
     again = 'shown at the first start; "waypost tokens issue admin" makes another'
     ready({"Admin token": token or again})

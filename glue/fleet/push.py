@@ -58,7 +58,7 @@ class Pusher:
         return await cursor.fetchall()
 
     async def open_link(self, at_once: bool) -> None:
-        query = "select from fleet.open_link(%s, %s, %s, %s)"
+        query = "select from fleet._open_link(%s, %s, %s, %s)"
         await self.rows(query, self._config.url, self._config.token_digest, at_once)
 
     async def tick(self, eager: bool = False, cap: int | None = BATCHES_PER_TICK) -> Tick:
@@ -83,7 +83,7 @@ class Pusher:
 
     async def _next_batch(self, eager: bool, ahead: bool = False) -> DictRow | None:
         batches = await self.rows(
-            "select * from fleet.next_batch(%s, %s, %s, %s, %s)",
+            "select * from fleet._next_batch(%s, %s, %s, %s, %s)",
             self._config.batch_size,
             self._config.batch_max_bytes,
             ahead,
@@ -108,7 +108,7 @@ class Pusher:
     async def _record(self, batch: DictRow, reply: client.Reply) -> DictRow:
         kind, count = batch["batch_type"], batch["row_count"]
         (answer,) = await self.rows(
-            "select * from fleet.record_answer(%s, %s, %s, %s, %b, %s, %s, %s, %s)",
+            "select * from fleet._record_answer(%s, %s, %s, %s, %b, %s, %s, %s, %s)",
             *(kind, count, Jsonb(batch["ticket"]), batch["body"]),
             *(reply.status, reply.text, reply.retry_after, reply.customer_id),
         )
@@ -163,7 +163,7 @@ class Pusher:
     async def _note_alive(self) -> float | None:
         """Returns the seconds for which the link is held off, if it is."""
         back_within = timedelta(seconds=self._config.interval + 2 * self._config.timeout)
-        (row,) = await self.rows("select fleet.note_pusher(%s, %s) as wait", back_within)
+        (row,) = await self.rows("select fleet._note_pusher(%s, %s) as wait", back_within)
         return row["wait"].total_seconds() if row["wait"] else None
 
 
@@ -186,7 +186,7 @@ async def run(database_url: str, config: Config) -> NoReturn:
 async def _sign_off(database_url: str, tenant: str) -> None:
     with suppress(psycopg.Error, TimeoutError):
         async with asyncio.timeout(2), database.connect_async(database_url, "push") as db:
-            await db.execute("select fleet.note_pusher(%s, null)", [tenant])
+            await db.execute("select fleet._note_pusher(%s, null)", [tenant])
 
 
 @asynccontextmanager

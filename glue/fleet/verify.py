@@ -39,10 +39,10 @@ async def compare(pusher: Pusher, since: date | None, repair: bool) -> Report:
     """With `repair`, what differs is also queued to be sent again."""
     report = Report()
     inventory = await _fetch(pusher.hub, "inventory")
-    query = "select * from fleet.compare_inventory(%s, %s::jsonb, %s)"
+    query = "select * from fleet._compare_inventory(%s, %s::jsonb, %s)"
     for item in await pusher.rows(query, inventory, repair):
         report.add_difference(item["batch_type"], item["label"], item)
-    query = "select * from fleet.plan_verification(%s, %s::jsonb, %s)"
+    query = "select * from fleet._plan_verification(%s, %s::jsonb, %s)"
     for stretch in await pusher.rows(query, inventory, since):
         days = await _compare_days(pusher, stretch, repair=False)
         # A batch that landed between the two looks makes a difference that a second look lacks.
@@ -56,7 +56,7 @@ async def compare(pusher: Pusher, since: date | None, repair: bool) -> Report:
 async def _compare_days(pusher: Pusher, stretch: DictRow, repair: bool) -> list[DictRow]:
     keys = {name: stretch[name] for name in ("device_id", "since", "until")}
     checksums = await _fetch(pusher.hub, "checksums", {k: str(v) for k, v in keys.items()})
-    query = "select * from fleet.compare_days(%s, %s, %s, %s, %s::jsonb, %s)"
+    query = "select * from fleet._compare_days(%s, %s, %s, %s, %s::jsonb, %s)"
     return await pusher.rows(query, *keys.values(), checksums, repair)
 
 

@@ -52,7 +52,7 @@ class Folder:
     def scan(self, db: database.Connection) -> int:
         """Import what is ready, and return how many files have yet to come to rest."""
         files = self._list()
-        query = "select iot.unread_files(%s, %s, %s) as path"
+        query = "select iot._unread_files(%s, %s, %s) as path"
         found = db.execute(query, [self._tenant, list(files), list(map(_version, files.values()))])
         keys = sorted((row["path"], _version(files[row["path"]])) for row in found)
         now = self._clock()
@@ -99,7 +99,7 @@ class Folder:
 
     def _import(self, db: database.Connection, info: Info, content: bytes) -> None:
         name = PurePosixPath(_key(info)).name[-200:]
-        mark = "select iot.mark_file_read(%s, %s, %s, %s)"
+        mark = "select iot._mark_file_read(%s, %s, %s, %s)"
         file = [self._tenant, _key(info), _version(info)]
         reading = self._reading.over(database.one(db.execute(SETTINGS, [self._tenant])))
         try:

@@ -49,6 +49,13 @@ class Address:
     def __str__(self) -> str:
         return f"{'mqtts' if self.tls else 'mqtt'}://{self.host}:{self.port}"
 
+    def unusable(self, error: aiomqtt.MqttError) -> WaypostError:
+        return WaypostError(
+            f"cannot use the MQTT broker at {self}: {error}",
+            "Check MQTT_URL and that the broker is running; for one without MQTT 5, "
+            "add ?protocol=3.1.1.",
+        )
+
     def client(self, **options: Any) -> aiomqtt.Client:
         return aiomqtt.Client(
             self.host,

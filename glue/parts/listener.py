@@ -8,7 +8,6 @@ import aiomqtt
 import psycopg
 
 from waypost import database
-from waypost.errors import WaypostError
 from waypost.mqtt.address import Address
 from waypost.mqtt.session import Session, open_session
 from waypost.runtime import Ready, Runtime
@@ -47,7 +46,7 @@ class Listener:
                 async with open_session(self._address, client_id, keep=False):
                     pass
             except aiomqtt.MqttError as error:
-                raise self._unreachable(error) from error
+                raise self._address.unusable(error) from error
 
     async def _listen(self, db: database.AsyncConnection, ready: Ready) -> None:
         # A database error leaves this function and so the broker, which then holds the messages:
@@ -61,7 +60,7 @@ class Listener:
                     await self._relay(db, session, ready)
             except aiomqtt.MqttError as error:
                 if not self._serving:
-                    raise self._unreachable(error) from error
+                    raise self._address.unusable(error) from error
                 log.warning(
                     "lost the broker and will reconnect: %s. If this repeats, check that no "
                     "other listener has the --client-id %s.",
@@ -111,13 +110,6 @@ class Listener:
     async def _filters(db: database.AsyncConnection) -> set[str]:
         cursor = await db.execute("select core.subscriptions() as pattern")
         return {row["pattern"] for row in await cursor.fetchall()}
-
-    def _unreachable(self, error: aiomqtt.MqttError) -> WaypostError:
-        return WaypostError(
-            f"cannot use the MQTT broker at {self._address}: {error}",
-            "Check MQTT_URL and that the broker is running; for one without MQTT 5, "
-            "add ?protocol=3.1.1.",
-        )
 
 
 async def run(runtime: Runtime, ready: Ready) -> None:

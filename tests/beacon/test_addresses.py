@@ -18,7 +18,7 @@ def leave_room_for(db, *limits):
     for shard, limit in zip(shards, limits, strict=False):
         call(db, "configure_shard", shard, max_businesses=limit)
     for shard in shards[len(limits) :]:
-        call(db, "configure_shard", shard, active=False)
+        call(db, "configure_shard", shard, is_active=False)
     return shards
 
 
@@ -124,7 +124,7 @@ def test_a_full_pool_says_so_and_can_be_extended(db):
 
 
 def test_a_closed_shard_still_resolves(db, cafe):
-    call(db, "configure_shard", cafe[0], active=False)
+    call(db, "configure_shard", cafe[0], is_active=False)
     assert str(onboard(db, [2])[2][0]) != cafe[0]
     assert call(db, "resolve_business", *cafe) == [{"business_id": 1, "business_name": "Café"}]
 

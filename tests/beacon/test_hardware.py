@@ -94,7 +94,7 @@ def test_a_failed_verification_names_the_field_and_is_kept(
 def test_replacing_is_one_operation(db, cafe, installed):
     call(db, "calibrate", 1, 1, 5)
     for _ in range(2):
-        assert call(db, "replace_hardware", MAC, NEW)[0]["minor"] == 0
+        assert call(db, "replace_hardware", NEW, replaces=MAC)[0]["minor"] == 0
     old, new = health(db, MAC), health(db, NEW)
     assert (old["status"], old["replaced_by"]) == ("retired", NEW)
     assert (new["health"], new["service_point_id"], new["interval_ms"]) == ("unverified", 1, 400)
@@ -104,7 +104,7 @@ def test_replacing_is_one_operation(db, cafe, installed):
 def test_a_refused_replacement_retires_nothing(db, cafe, installed):
     call(db, "register_hardware", NEW, 1, 2, *cafe, 1)
     with refused(409, "stands at service point 2"):
-        call(db, "replace_hardware", MAC, NEW)
+        call(db, "replace_hardware", NEW, replaces=MAC)
     assert health(db, MAC)["status"] == "verified"
 
 
@@ -121,7 +121,7 @@ def test_sightings_feed_the_health_view(db, cafe, installed):
     def after(**sighting):
         seen = {"hardware_id": MAC.lower(), "uuid": cafe[0], "major": 0, "minor": 0} | sighting
         batch = [seen, seen | {"hardware_id": "stranger"}]
-        assert db.value("select beacon.record_sightings('default', %s)", batch) == 1
+        assert db.value("select beacon.report_sightings('default', %s)", batch) == 1
         return health(db, MAC)
 
     db.execute("update beacon.unit set last_seen_at = now() - interval '31 days'")

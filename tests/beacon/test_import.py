@@ -66,7 +66,7 @@ def test_bad_rows_are_kept_with_their_reason_and_good_rows_land(db, cli, tmp_pat
 
 
 def test_the_export_is_what_the_api_serves(api, cli):
-    assert "version 2" in cli("beacon", "pool", "extend", 3).stdout
+    assert "version 2" in cli("beacon", "shards", "add", 3).stdout
     served = api("resolve").get("/api/beacon-sharding/get_shard_pool").json()
-    assert json.loads(cli("beacon", "pool", "export").stdout) | {"OK": True} == served
-    assert len(json.loads(cli("beacon", "pool", "list", "--json").stdout)) == 67
+    assert json.loads(cli("beacon", "shards", "export").stdout) | {"OK": True} == served
+    assert len(json.loads(cli("beacon", "shards", "list", "--json").stdout)) == 67

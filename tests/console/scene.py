@@ -55,7 +55,7 @@ def _tracking(db):
 
 
 def _beacons(db):
-    db.execute("select console.add_business('default', 7, %s)", named("cafe"))
+    db.execute("select console._add_business('default', 7, %s)", named("cafe"))
     db.execute("select beacon.add_service_point('default', 7, 1, %s)", named("table"))
     db.execute("select beacon.add_hardware('default', %s, %s)", MAC, MARKUP)
     db.execute("select beacon.move_hardware('default', %s, 7, 1)", MAC)

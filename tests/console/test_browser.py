@@ -65,7 +65,7 @@ def secret(page):
 
 
 def test_the_first_operator_signs_up_out_and_in_by_keyboard(db, page):
-    page.goto(f"/console/enter?token={db.value('select console.issue_first_link()')}")
+    page.goto(f"/console/enter?token={db.value('select console._issue_first_link()')}")
     page.get_by_label("Name").press_sequentially(named("me"))
     page.keyboard.press("Tab")
     page.keyboard.type(f"{PASSWORD}\n")

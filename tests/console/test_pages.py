@@ -263,7 +263,7 @@ def test_a_form_cannot_rename_a_business_by_reusing_its_id(db, console):
 
 def test_the_hub_link_shows_its_state_and_backlog(db, console):
     scene.fill_site(db)
-    db.execute("select fleet.open_link('default', 'https://hub.invalid/api/fleet/ingest', 'x')")
+    db.execute("select fleet._open_link('default', 'https://hub.invalid/api/fleet/ingest', 'x')")
     said = text_of(console().open("/energy/link"))
     assert "Hub https://hub.invalid/api/fleet/ingest" in said
     assert "Waiting to go" in said

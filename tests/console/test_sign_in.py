@@ -69,7 +69,7 @@ def test_guesses_sent_at_once_are_throttled_until_time_passes(db, ada, console):
     refused = clients[0].sign_in("ADA")
     assert refused.status_code == 429
     assert 800 < int(refused.headers["retry-after"]) <= 901
-    assert db.value("select console.begin_sign_in('Ada', 'another address')") == HASH
+    assert db.value("select console._begin_sign_in('Ada', 'another address')") == HASH
     db.execute("update console.attempt set made_at = made_at - interval '15 minutes'")
     assert clients[0].sign_in("Ada").status_code == 303
 
@@ -78,7 +78,7 @@ def test_guesses_sent_at_once_are_throttled_until_time_passes(db, ada, console):
     ("call", "limit"), [("n::text, 'here'", 30), ("'Ada', n::text", 100)], ids=["address", "name"]
 )
 def test_spreading_guesses_over_names_or_addresses_is_throttled_too(db, call, limit):
-    query = f"select console.begin_sign_in({call}) from generate_series(%s::int, %s) n"
+    query = f"select console._begin_sign_in({call}) from generate_series(%s::int, %s) n"
     db.execute(query, 1, limit)
     with pytest.raises(psycopg.Error, match="too many wrong passwords"):
         db.execute(query, 0, 0)
@@ -100,12 +100,12 @@ def test_a_link_expires_and_is_replaced(db, console, link_for):
 
 
 def test_the_first_link_is_void_once_there_is_an_operator(db, console):
-    secret = db.value("select console.issue_first_link()")
+    secret = db.value("select console._issue_first_link()")
     client = console(None)
     fields = {"csrf": client.csrf(f"/enter?token={secret}"), "name": "Eve", "password": PASSWORD}
     db.execute("select console.add_operator('Ada')")
     assert client.post("/console/enter", data=fields | {"token": secret}).status_code == 403
-    assert db.value("select console.issue_first_link()") is None
+    assert db.value("select console._issue_first_link()") is None
     assert db.column("select name from console.list_operators()") == ["Ada"]
 
 

@@ -76,7 +76,7 @@ def test_the_operator_s_routes(db, api, client):
 
 
 def test_the_commands(db, cli, client):
-    token = cli("customers", "add", "XYZ", "Dairy").stdout.strip()
+    token = cli("customers", "register", "XYZ", "Dairy").stdout.strip()
     assert client.status(token) == 200
     rotated = cli("customers", "rotate", "XYZ").stdout.strip()
     assert (client.status(token), client.status(rotated)) == (401, 200)

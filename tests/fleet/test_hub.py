@@ -142,7 +142,7 @@ def test_a_fault_of_the_hub_is_a_500_that_keeps_nothing_and_is_logged(db, client
 def test_a_flood_of_bad_tokens_is_counted_in_few_lines(db, client):
     assert {client.status(token) for token in ("", "0" * 64, "x" * 5000)} == {401}
     assert client.http.post("/api/fleet/ingest").status_code == 401
-    db.execute("select fleet.admit(n::text, 'sites') from generate_series(1, 996) n")
+    db.execute("select fleet._admit_request(n::text, 'sites') from generate_series(1, 996) n")
     lines, requests = db.row(
         "select count(*), sum(requests) from fleet.list_ingest_events(null, null, 999)"
     )

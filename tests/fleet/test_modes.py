@@ -29,7 +29,7 @@ def test_a_database_refuses_the_other_mode(db, site, cli):
     with pytest.raises(psycopg.Error, match="needs a hub"):
         site.execute("select fleet.register_customer('A', 'A')")
     with pytest.raises(psycopg.Error, match="needs a site"):
-        db.execute("select fleet.open_link('default', 'x', 'x')")
+        db.execute("select fleet._open_link('default', 'x', 'x')")
 
 
 def test_a_hub_has_no_default_database():
@@ -42,7 +42,7 @@ def test_each_mode_maps_only_its_own_routes(api_url, site, spawn):
     port = free_port()
     spawn("serve", "--port", port, DATABASE_URL=as_service(site)).wait_for()
     hub_only = ["/api/fleet/inventory", "/v1/fleet/inventory", "/api/admin/customers"]
-    site_only = ["/api/tracking/assets", "/api/iot/readers"]
+    site_only = ["/api/tracking/assets", "/api/iot/reader-health"]
     with httpx.Client(trust_env=False) as http:
         for url, own in ((api_url, hub_only), (f"http://127.0.0.1:{port}", site_only)):
             for path in hub_only + site_only:

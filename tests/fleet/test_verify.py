@@ -78,7 +78,7 @@ def test_a_backlog_differs_unless_a_running_pusher_has_it(fleet):
     fleet.drain()
     ingest(fleet.site, readings(5, first=10))
     assert problems(fleet) == [("m1", date(2024, 3, 30), "missing")]
-    fleet.site.execute("select fleet.note_pusher('default', '1 minute')")
+    fleet.site.execute("select fleet._note_pusher('default', '1 minute')")
     report = fleet.compare()
     assert (report.differences, report.days_under_way) == ([], 1)
     fleet.hub.execute("delete from metering.reading where time = '2024-03-30'")

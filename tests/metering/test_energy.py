@@ -165,7 +165,7 @@ def test_sites_and_tenants_sum_their_meters(db):
         add_meter(db, device, zone)
         ingest(db, series([1, 2, 4], device=device, active_power_kw=6, energy_exported_kwh=0))
     for period in ("hourly", "daily", "monthly"):
-        figures = "kwh_imported, kwh_exported, samples, avg_power_kw, peak_power_kw, meters"
+        figures = "kwh_imported, kwh_exported, samples, avg_power_kw, peak_power_kw, devices"
         assert db.rows(f"select site, {figures} from metering.site_{period} order by 2") == [
             ("Europe/London", 3, 0, 3, 6, 6, 1),
             ("UTC", 6, 0, 6, 12, 12, 2),
@@ -187,5 +187,5 @@ def test_latest_silent_and_overview(db):
     assert sorted(db.rows(query)) == [("live", now - MINUTE, 3.5, 12), ("quiet", START, 7, None)]
     assert sorted(db.column("select device from metering.silent_devices")) == ["new", "quiet"]
     for view in ("site_overview", "tenant_overview"):
-        figures = "meters, silent_meters, live_power_kw, kwh_imported_today"
+        figures = "devices, silent_devices, live_power_kw, kwh_imported_today"
         assert db.row(f"select {figures} from metering.{view}") == (4, 2, 3.5, 2)

@@ -48,11 +48,11 @@ def test_from_an_empty_database_to_kwh(api):
     ]
 
     message = json.loads((SAMPLES / "meters/shelly_em_status.json").read_text())["payload"]
-    assert reader.get(f"{API}/silent").json()[0]["device"] == "m"
+    assert reader.get(f"{API}/silent-devices").json()[0]["device"] == "m"
     assert agent.post(f"{API}/messages/m", json=message).json()["accepted"] == 1
-    assert reader.get(f"{API}/silent").json() == []
+    assert reader.get(f"{API}/silent-devices").json() == []
     assert reader.get(f"{API}/latest").json()[0]["active_power_kw"] == 0.7313
-    assert reader.get(f"{API}/overview").json()[0]["live_power_kw"] == 0.7313
+    assert reader.get(f"{API}/site-overview").json()[0]["live_power_kw"] == 0.7313
 
     assert admin.patch(f"{API}/sites/s", json={"site": "t", "address": "1 Quay"}).status_code == 204
     assert admin.patch(f"{API}/devices/m", json={"device": "n"}).status_code == 204
@@ -141,9 +141,9 @@ def test_commands(db, cli):
     for command, said in (
         ("sites add s --time-zone Asia/Tokyo", "Added."),
         ("meters add m --site s --max-gap 25h --wraps-at-kwh 1000", "Added."),
-        ("sites set s --rename t --municipality-id 7", "Changed."),
-        ("meters set m --inactive", "Changed."),
-        ("meters discard typo", "Discarded 1 rows."),
+        ("sites update s --name t --municipality-id 7", "Changed."),
+        ("meters update m --inactive", "Changed."),
+        ("meters discard-waiting typo", "Discarded 1 rows."),
         ("meters compress", "Compressed 2 readings."),
         ("sites list", "Asia/Tokyo"),
         ("meters list --json", '"is_silent": false'),

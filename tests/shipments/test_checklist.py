@@ -170,7 +170,7 @@ def test_the_device_map_is_configuration(site, cli):
     site.read("fdfb45", at(2), A)
     assert site.trips() == []
     assert cli("readers", "map", "fdfb45", "Door 173").returncode == 0
-    assert cli("readers", "role", "Door 173", "shipping").returncode == 0
+    assert cli("locations", "role", "Door 173", "shipping").returncode == 0
     site.db.drain()
     assert site.view("tracking.assets", "location") == ["Door 173"]
     assert site.trips() == ["shipped"]

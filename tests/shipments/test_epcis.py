@@ -69,8 +69,8 @@ def test_ranges_add_up_and_every_way_out_agrees(site, api, cli):
     parts = [export(site, *span)["epcisBody"]["eventList"] for span in [(None, at(2)), (at(2),)]]
     assert (len(parts[0]), parts[0] + parts[1]) == (2, whole["eventList"])
     assert api("read").get("/api/epcis").json()["epcisBody"] == whole
-    assert json.loads(cli("epcis").stdout)["epcisBody"] == whole
-    empty = cli("epcis", "--since", "2026-04-01T00:00Z")
+    assert json.loads(cli("export", "epcis").stdout)["epcisBody"] == whole
+    empty = cli("export", "epcis", "--since", "2026-04-01T00:00Z")
     assert json.loads(empty.stdout)["epcisBody"] == {"eventList": []}
 
 

@@ -60,19 +60,21 @@ def test_lists_page_through_ties(site, api, db):
     assert [load["load_id"] for load in loads] == list(range(9, 0, -1))
     assert len(pages(reader, "/loads", load_number="l1", since=at(24).isoformat())) == 2
     assert [trip["epc"] for trip in pages(reader, "/loads/1/trips")] == baskets
-    trips = pages(reader, "/baskets/aa00/trips")
+    trips = pages(reader, "/assets/aa00/trips")
     assert [(t["state"], t["cycle_seconds"]) for t in trips][:2] == [
         ("returned", 36_000),
         ("inferred", None),
     ]
-    assert [b["epc"] for b in pages(reader, "/outstanding", presumed_lost=True)] == baskets[1:]
-    assert pages(reader, "/outstanding", destination="Elsewhere") == []
+    assert [b["epc"] for b in pages(reader, "/outstanding-baskets", presumed_lost=True)] == baskets[
+        1:
+    ]
+    assert pages(reader, "/outstanding-baskets", destination="Elsewhere") == []
     assert len({each["exception_id"] for each in pages(reader, "/exceptions")}) == 6
-    assert [d["baskets"] for d in reader.get(f"{BASE}/destinations").json()] == [4]
+    assert [d["baskets"] for d in reader.get(f"{BASE}/outstanding-by-destination").json()] == [4]
     assert reader.get(f"{BASE}/cycle-times", params={"since": "2026-03-01"}).json() == [
         {"destination": "Shop 1", "returned": 1, "inferred": 10, "mean_seconds": 36_000}
     ]
-    for path in ("/loads", "/outstanding", "/exceptions"):
+    for path in ("/loads", "/outstanding-baskets", "/exceptions"):
         assert reader.get(BASE + path, params={"after": "2026-03-02T00:00Z_x"}).status_code == 400
     stranger = api("read", db.value("select core.create_tenant('other')"))
     assert stranger.get(f"{BASE}/loads/1").status_code == 404
@@ -80,14 +82,16 @@ def test_lists_page_through_ties(site, api, db):
 
 def test_an_admin_sets_roles_and_corrects(site, api):
     admin = api("admin")
-    admin.put(f"{BASE}/roles", json={"location": "Washer", "role": "shipping"}).raise_for_status()
-    assert {"location": "Washer", "role": "shipping"} in admin.get(f"{BASE}/roles").json()
+    admin.put(
+        f"{BASE}/location-roles", json={"location": "Washer", "role": "shipping"}
+    ).raise_for_status()
+    assert {"location": "Washer", "role": "shipping"} in admin.get(f"{BASE}/location-roles").json()
     site.read("wash", at(0), "AA01")
     word = {"author": "dock office", "reason": "crushed"}
     correction = word | {"action": "write_off", "epc": "AA01"}
     assert api("read").post(f"{BASE}/corrections", json=correction).status_code == 403
     made = admin.post(f"{BASE}/corrections", json=correction).json()["correction_id"]
-    assert pages(admin, "/outstanding") == []
+    assert pages(admin, "/outstanding-baskets") == []
     assert admin.post(f"{BASE}/corrections", json=correction).status_code == 409
     assert admin.post(f"{BASE}/corrections/{made}/undo", json=word).status_code == 204
     assert [each["undone_by"] for each in pages(admin, "/corrections")] == ["dock office"]

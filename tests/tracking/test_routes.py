@@ -23,7 +23,7 @@ def admin(db, api):
     client = api("admin")
     for device, seconds, count in (("a", 0, 7), ("b", 600, 7), ("c", 1200, 1)):
         client.put(
-            f"/api/tracking/devices/{device}", json={"location": device.upper()}
+            f"/api/tracking/device-locations/{device}", json={"location": device.upper()}
         ).raise_for_status()
         reads = [{"epc": f"aa0{n}", "time": 1772439000 + seconds} for n in range(count)]
         assert client.post(f"/api/iot/reads/{device}", json=reads).json()["accepted"] == count
@@ -44,7 +44,7 @@ def test_a_zebra_batch_shows_as_assets(db, api):
         "first_seen_at": "2026-03-02T08:15:31.011000Z",
         "last_seen_at": "2026-03-02T08:15:31.011000Z",
     }
-    assert [r["status"] for r in api("read").get("/api/iot/readers").json()] == ["ok"]
+    assert [r["status"] for r in api("read").get("/api/iot/reader-health").json()] == ["ok"]
 
 
 def test_pages_hold_each_row_once_even_at_equal_times(admin):
@@ -64,18 +64,21 @@ def test_filters_history_and_stock(admin):
     assert len(walk(admin, "/api/tracking/movements", until="2026-03-02T08:30:00Z")) == 7
     assert len(walk(admin, "/api/tracking/movements", location="C")) == 1
     assert [
-        m["to_location"] for m in walk(admin, "/api/tracking/assets/aa00/history", limit=1)
+        m["to_location"] for m in walk(admin, "/api/tracking/assets/aa00/movements", limit=1)
     ] == ["C", "B"]
     assert [row["assets"] for row in admin.get("/api/tracking/stock").json()] == [0, 6, 1]
-    assert admin.delete("/api/tracking/devices/c").status_code == 204
-    assert [row["device"] for row in admin.get("/api/tracking/devices").json()] == ["a", "b"]
+    assert admin.delete("/api/tracking/device-locations/c").status_code == 204
+    assert [row["device"] for row in admin.get("/api/tracking/device-locations").json()] == [
+        "a",
+        "b",
+    ]
 
 
 @pytest.mark.parametrize(
     ("path", "status"),
     [
         ("/api/tracking/assets/FFFF", 404),
-        ("/api/tracking/assets/FFFF/history", 404),
+        ("/api/tracking/assets/FFFF/movements", 404),
         ("/api/tracking/assets?location=nowhere", 404),
         ("/api/tracking/assets?limit=1001", 400),
         ("/api/tracking/assets?after=%00", 400),
@@ -104,6 +107,6 @@ def test_a_token_reaches_its_own_tenant_and_scope(db, api):
 
 def test_the_docs_need_no_network(api):
     page = api().get("/docs").text
-    assert "/api/tracking/assets/{epc}/history" in page
+    assert "/api/tracking/assets/{epc}/movements" in page
     assert not re.search(r"(src|href)=.?(https?:)?//", page)
     assert "/api/iot/reads/{device}" in api().get("/docs/openapi.json").json()["paths"]

@@ -35,7 +35,7 @@ async def businesses(visit: Visiting, q: FromQuery[str] = "") -> Answer:
 
 @post("/businesses")
 async def add_business(visit: Visiting, data: URLEncodedBody[Business]) -> Answer:
-    query = "select console.add_business(%(tenant)s, %(business_id)s::bigint, %(name)s)"
+    query = "select console._add_business(%(tenant)s, %(business_id)s::bigint, %(name)s)"
     await visit.rows(query, **msgspec.structs.asdict(data))
     return visit.done(f"Added {data.name}.", visit.link(f"/beacons/businesses/{data.business_id}"))
 
@@ -43,7 +43,7 @@ async def add_business(visit: Visiting, data: URLEncodedBody[Business]) -> Answe
 @get("/businesses/{business_id:int}")
 async def business(visit: Visiting, business_id: FromPath[int], q: FromQuery[str] = "") -> Answer:
     listing = visit.listing(
-        "select * from console.list_tables("
+        "select * from console._list_tables("
         "%(tenant)s, %(id)s::bigint, %(q)s, %(after)s, %(limit)s)",
         "service_point_id",
         id=business_id,
@@ -86,7 +86,7 @@ async def unit(visit: Visiting, id: FromQuery[str]) -> Answer:
         "event_id",
         id=id,
     )
-    found = await visit.row("select * from console.get_hardware(%(tenant)s, %(id)s)", id=id)
+    found = await visit.row("select * from console._get_hardware(%(tenant)s, %(id)s)", id=id)
     return await visit.list_page("beacons/unit", listing, unit=found)
 
 

@@ -46,7 +46,7 @@ async def customer(visit: Visiting, code: FromPath[str]) -> Answer:
             "select * from metering.site_overview where tenant = %(code)s order by site", code=code
         ),
         batches=await visit.rows(
-            "select * from console.list_batches(%(code)s, page_size => 5)", code=code
+            "select * from console._list_batches(%(code)s, page_size => 5)", code=code
         ),
     )
 
@@ -92,7 +92,7 @@ async def decommission(
     visit: Visiting, code: FromPath[str], data: URLEncodedBody[Farewell]
 ) -> Answer:
     gone = await visit.value(
-        "select console.decommission_customer(%(code)s, %(typed)s, %(reason)s)",
+        "select console._decommission_customer(%(code)s, %(typed)s, %(reason)s)",
         code=code,
         typed=data.typed,
         reason=f"{visit.frame['name']}: {data.reason}",

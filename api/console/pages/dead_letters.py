@@ -45,7 +45,7 @@ async def dead_letters(
         # The most that a spreadsheet's cell holds.
         length=32_767 if visit.wants_csv else 140,
     )
-    processors = await visit.value("select array(select console.list_processors())")
+    processors = await visit.value("select array(select console._list_processors())")
     return await visit.list_page("dead_letters", listing, processors=processors)
 
 

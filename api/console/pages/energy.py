@@ -13,7 +13,7 @@ from waypost.api.console.listing import download
 from waypost.api.console.visit import Answer, Visit, Visiting
 
 METERS = """
-    select o.tenant, o.site, o.device, d.name, d.is_active, o.is_silent, o.last_reading_at,
+    select o.tenant, o.site, o.device, d.name, d.is_active, o.is_silent, o.last_measured_at,
         o.live_power_kw, o.kwh_imported_today, o.kwh_exported_today
     from metering.device_overview o join metering.devices d using (tenant, device)
     where o.tenant = %(tenant)s and (%(site)s::text is null or o.site = %(site)s)
@@ -47,13 +47,13 @@ async def chart_energy(
     visit: Visit, site: str, device: str | None, wanted: Wanted
 ) -> dict[str, Any]:
     chosen = await visit.row(
-        "select * from console.choose_range("
+        "select * from console._choose_range("
         "%(tenant)s, %(site)s, %(days)s::integer, %(since)s, %(until)s)",
         site=site,
         **vars(wanted),
     )
     series = await visit.rows(
-        "select * from console.list_energy("
+        "select * from console._list_energy("
         "%(tenant)s, %(site)s, %(device)s, %(first_day)s, %(last_day)s)",
         site=site,
         device=device,

@@ -30,7 +30,7 @@ async def sites(visit: Visiting) -> Answer:
     if visit.wants_csv:
         return download("sites", rows)
     week = Wanted(7, None, None)
-    names = [row["site"] for row in rows if row["last_reading_at"]][:_CHARTED_SITES]
+    names = [row["site"] for row in rows if row["last_measured_at"]][:_CHARTED_SITES]
     weeks = {name: await chart_energy(visit, name, None, week) for name in names}
     return visit.page("energy/sites", sites=rows, weeks=weeks)
 
@@ -50,7 +50,7 @@ async def meters(visit: Visiting, q: FromQuery[str] = "") -> Answer:
         sites=await visit.rows(
             "select site from metering.sites where tenant = %(tenant)s order by 1"
         ),
-        unknown=await visit.rows("select console.list_unknown_meters(%(tenant)s) as device"),
+        unknown=await visit.rows("select console._list_unknown_meters(%(tenant)s) as device"),
     )
 
 

@@ -46,7 +46,7 @@ async def batches(
     visit: Visiting, customer: FromQuery[str] = "", troubled: FromQuery[str] = ""
 ) -> Answer:
     listing = visit.listing(
-        "select * from console.list_batches(%(customer)s, %(troubled)s, %(after)s, %(limit)s)",
+        "select * from console._list_batches(%(customer)s, %(troubled)s, %(after)s, %(limit)s)",
         "received_at",
         customer=customer or None,
         troubled=bool(troubled),

@@ -21,16 +21,16 @@ class Operator(msgspec.Struct):
 
 @get("/account")
 async def account(visit: Visiting) -> Answer:
-    query = "select console.needs_current_password(%(session)s)"
+    query = "select console._needs_current_password(%(session)s)"
     return visit.page("settings/account", ask=await visit.value(query, session=visit.secret))
 
 
 @post("/account", opt={"role": "viewer"})
 async def change_password(visit: Visiting, data: URLEncodedBody[PasswordChange]) -> Answer:
     name = visit.frame["name"]
-    if await visit.value("select console.needs_current_password(%(s)s)", s=visit.secret):
+    if await visit.value("select console._needs_current_password(%(s)s)", s=visit.secret):
         proof = await passwords.open_session(visit, name, data.current)
-        await visit.rows("select console.sign_out(%(proof)s)", proof=proof)
+        await visit.rows("select console._sign_out(%(proof)s)", proof=proof)
     await visit.rows(
         "select console.set_password(%(name)s, %(hash)s, %(session)s)",
         name=name,

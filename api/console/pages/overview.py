@@ -16,7 +16,7 @@ _MINUTES = [
 
 @get("/")
 async def overview(visit: Visiting) -> Answer:
-    arrivals = await visit.rows("select * from console.list_arrivals(%(tenant)s)")
+    arrivals = await visit.rows("select * from console._list_arrivals(%(tenant)s)")
     return visit.page(
         "overview",
         arrivals=arrivals,
@@ -24,10 +24,10 @@ async def overview(visit: Visiting) -> Answer:
         minutes=_MINUTES,
         problems=await visit.rows("select * from core.list_problems()"),
         queues=await visit.rows("select * from core.list_queues()"),
-        dead_letters=await visit.value("select console.count_dead_letters()"),
+        dead_letters=await visit.value("select console._count_dead_letters()"),
         troubled=await visit.rows(
             "select *, count(*) over () as total"
-            " from console.list_troubled_devices(%(tenant)s) limit 12"
+            " from console._list_troubled_devices(%(tenant)s) limit 12"
         ),
     )
 

@@ -61,7 +61,7 @@ async def outstanding(
     visit: Visiting, destination: FromQuery[str] = "", lost: FromQuery[str] = ""
 ) -> Answer:
     listing = visit.listing(
-        "select * from tracking.list_outstanding("
+        "select * from tracking.list_outstanding_baskets("
         "%(tenant)s, %(destination)s, %(lost)s, %(after)s, %(limit)s)",
         "page_key",
         destination=destination or None,

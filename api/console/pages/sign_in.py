@@ -19,7 +19,7 @@ class Credentials(msgspec.Struct):
 
 async def _enter(visit: Visit, session: str, address: str = security.ROOT) -> Answer:
     previous = security.read_cookie(visit.request, "session")
-    await visit.rows("select console.sign_out(%(previous)s)", previous=previous)
+    await visit.rows("select console._sign_out(%(previous)s)", previous=previous)
     answer = redirect(visit.request, address)
     answer.set_cookie(security.cookie(visit.request, "session", session, _SESSION_SECONDS))
     return answer
@@ -45,16 +45,16 @@ async def with_password(visit: Visiting, data: URLEncodedBody[Credentials]) -> A
 
 @get("/enter")
 async def with_link(visit: Visiting, token: FromQuery[str] = "") -> Answer:
-    session = await visit.value("select console.use_link(%(token)s)", token=token)
+    session = await visit.value("select console._use_link(%(token)s)", token=token)
     return await _enter(visit, session) if session else _form(visit, "first_operator", token=token)
 
 
 @post("/enter")
 async def add_first_operator(visit: Visiting, data: URLEncodedBody[Credentials]) -> Answer:
     # A stranger without the link is refused before a hash is paid for.
-    await visit.rows("select console.use_link(%(token)s)", token=data.token)
+    await visit.rows("select console._use_link(%(token)s)", token=data.token)
     session = await visit.value(
-        "select console.add_first_operator(%(token)s, %(name)s, %(hash)s)",
+        "select console._add_first_operator(%(token)s, %(name)s, %(hash)s)",
         token=data.token,
         name=data.name,
         hash=await passwords.hashed(data.password),
@@ -64,7 +64,7 @@ async def add_first_operator(visit: Visiting, data: URLEncodedBody[Credentials])
 
 @post("/sign-out", opt={"role": "viewer"})
 async def sign_out(visit: Visiting) -> Answer:
-    await visit.rows("select console.sign_out(%(session)s)", session=visit.secret)
+    await visit.rows("select console._sign_out(%(session)s)", session=visit.secret)
     answer = redirect(visit.request, f"{security.ROOT}/sign-in")
     answer.set_cookie(security.cookie(visit.request, "session", "", 0))
     return answer

@@ -47,7 +47,7 @@ async def baskets(visit: Visiting, location: FromQuery[str] = "", q: FromQuery[s
 @get("/baskets/{epc:str}")
 async def basket(visit: Visiting, epc: FromPath[str]) -> Answer:
     listing = visit.listing(
-        "select * from console.list_timeline(%(tenant)s, %(epc)s, %(after)s, %(limit)s)",
+        "select * from console._list_timeline(%(tenant)s, %(epc)s, %(after)s, %(limit)s)",
         "happened_at",
         epc=epc,
     )
@@ -64,7 +64,7 @@ async def basket(visit: Visiting, epc: FromPath[str]) -> Answer:
 @get("/readers")
 async def readers(visit: Visiting, q: FromQuery[str] = "") -> Answer:
     listing = visit.listing(
-        "select * from console.list_readers(%(tenant)s, %(q)s, %(after)s, %(limit)s)",
+        "select * from console._list_readers(%(tenant)s, %(q)s, %(after)s, %(limit)s)",
         "device",
         q=q.strip(),
     )

@@ -4,11 +4,11 @@ select
     s.shard_id,
     s.uuid,
     s.version,
-    s.active,
+    s.is_active,
     s.business_count,
     s.max_businesses,
     case
-        when s.active and s.next_major <= 65535
+        when s.is_active and s.next_major <= 65535
             then greatest(s.max_businesses - s.business_count, 0)
         else 0
     end as available,
@@ -76,7 +76,7 @@ comment on function beacon.add_shards(text, integer) is
 'Extends the pool with random UUIDs, and returns its new version.';
 
 create or replace function beacon.configure_shard(
-    tenant text, uuid uuid, active boolean default null, max_businesses integer default null
+    tenant text, uuid uuid, is_active boolean default null, max_businesses integer default null
 ) returns void language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
 #variable_conflict use_variable
 declare
@@ -84,7 +84,7 @@ declare
 begin
     perform beacon._within('limit', max_businesses, 0, 65536);
     update beacon.shard s
-    set active = coalesce(active, s.active),
+    set is_active = coalesce(is_active, s.is_active),
         max_businesses = coalesce(max_businesses, s.max_businesses)
     where s.tenant_id = shard.tenant_id and s.shard_id = shard.shard_id;
 end

@@ -37,7 +37,7 @@ begin
     while missing > 0 loop
         -- Imported shards come first, since the apps in the field already scan for them.
         select * into shard from beacon.shard s
-        where s.tenant_id = $1 and s.active and s.business_count < s.max_businesses
+        where s.tenant_id = $1 and s.is_active and s.business_count < s.max_businesses
             and s.next_major <= 65535
         order by s.imported desc, s.shard_id limit 1;
         if not found then

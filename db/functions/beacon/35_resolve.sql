@@ -75,7 +75,7 @@ comment on function beacon.resolve_batch(text, uuid[], integer[], integer[]) is
 'Resolves up to 1,000 addresses: a row for each, in order, with nulls for what is unknown.';
 
 -- The API's hot path. The token stands for the grant, and one column is the cheapest to read.
-create or replace function beacon.resolve_with_token(token text, addresses json)
+create or replace function beacon._resolve_with_token(token text, addresses json)
 returns json language plpgsql stable security definer set search_path = pg_catalog, pg_temp as $$
 declare
     tenant text := core.authenticate(token, 'resolve');
@@ -99,6 +99,6 @@ begin
     ));
 end
 $$;
-comment on function beacon.resolve_with_token(text, json) is
+comment on function beacon._resolve_with_token(text, json) is
 'Checks a resolve token, and resolves [{uuid, major, minor}] in its tenant: for each the service '
 'point, without a minor the business, or null.';

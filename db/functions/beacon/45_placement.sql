@@ -7,14 +7,14 @@ returns boolean language sql immutable as $$
 $$;
 
 create or replace function beacon._check_placement(
-    unit beacon.unit, point beacon._service_points, may_move boolean
+    unit beacon.unit, point beacon._service_points, move boolean
 ) returns void language plpgsql immutable as $$
 begin
     if unit.status = 'retired' then
         raise exception 'beacon % is retired', unit.hardware_id
         using errcode = 'WP409', hint = 'Use another, or unassign it to return it to the stock.';
     elsif unit.business_id is not null and not beacon._stands_at(unit, point)
-        and may_move is not true then
+        and move is not true then
         raise exception 'beacon % stands at service point % of business %',
             unit.hardware_id, unit.service_point_id, unit.business_id
         using errcode = 'WP409', hint = 'Move it (--move, or move_hardware), or use another.';
@@ -42,7 +42,7 @@ $$;
 
 create or replace function beacon.check_placement(
     tenant text, hardware_id text, business_id bigint, service_point_id bigint,
-    may_move boolean default false, replaces text default null
+    move boolean default false, replaces text default null
 ) returns text language plpgsql stable security definer set search_path = pg_catalog, pg_temp as $$
 declare
     id integer := core._tenant_id(tenant);
@@ -51,7 +51,7 @@ declare
     unit beacon.unit;
 begin
     select * into unit from beacon.unit u where u.tenant_id = id and u.hardware_id = key;
-    perform beacon._check_placement(unit, point, may_move);
+    perform beacon._check_placement(unit, point, move);
     if replaces is not null then
         perform beacon._check_replacement(beacon._unit(id, replaces), key, point);
     end if;
@@ -147,7 +147,7 @@ create or replace function beacon.register_hardware(
     uuid uuid, major integer, minor integer,
     tx_power integer default null, interval_ms integer default null,
     model text default null, firmware text default null,
-    may_move boolean default false, replaces text default null
+    move boolean default false, replaces text default null
 ) returns text language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
 declare
     id integer := beacon._lock_tenant(tenant);
@@ -155,7 +155,7 @@ declare
     unit beacon.unit := beacon._stock(id, hardware_id, model, firmware);
 begin
     perform beacon._check_own_address(point, uuid, major, minor);
-    perform beacon._check_placement(unit, point, may_move);
+    perform beacon._check_placement(unit, point, move);
     if replaces is not null then
         perform beacon._supersede(beacon._unit(id, replaces), unit.hardware_id, point);
     end if;
@@ -178,7 +178,7 @@ declare
 begin
     perform beacon.allocate_service_point_minor(tenant, business_id, service_point_id);
     point := beacon._service_point(unit.tenant_id, business_id, service_point_id);
-    perform beacon._check_placement(unit, point, may_move => true);
+    perform beacon._check_placement(unit, point, move => true);
     return query
     select beacon._place(unit, point, null, null), point.shard_uuid, point.major, point.minor;
 end
@@ -186,14 +186,13 @@ $$;
 comment on function beacon.move_hardware(text, text, bigint, bigint) is
 'Assigns a beacon to another service point, and returns the address to write to it.';
 
-create or replace function beacon.replace_hardware(
-    tenant text, old_hardware_id text, new_hardware_id text
-) returns table (status text, uuid uuid, major integer, minor integer)
+create or replace function beacon.replace_hardware(tenant text, hardware_id text, replaces text)
+returns table (status text, uuid uuid, major integer, minor integer)
 language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
 declare
     id integer := beacon._lock_tenant(tenant);
-    outgoing beacon.unit := beacon._unit(id, old_hardware_id);
-    incoming beacon.unit := beacon._stock(id, new_hardware_id);
+    outgoing beacon.unit := beacon._unit(id, replaces);
+    incoming beacon.unit := beacon._stock(id, hardware_id);
     point beacon._service_points;
 begin
     if outgoing.replaced_by is distinct from incoming.hardware_id then
@@ -203,13 +202,13 @@ begin
             using errcode = 'WP409', hint = 'Register the new beacon at its service point instead.';
         end if;
         point := beacon._service_point(id, outgoing.business_id, outgoing.service_point_id);
-        perform beacon._check_placement(incoming, point, may_move => false);
+        perform beacon._check_placement(incoming, point, move => false);
         perform beacon._supersede(outgoing, incoming.hardware_id, point);
         perform beacon._place(incoming, point, outgoing.tx_power, outgoing.interval_ms);
     end if;
     return query
-    select u.status, u.uuid, u.major, u.minor from beacon._unit(id, new_hardware_id) u;
+    select u.status, u.uuid, u.major, u.minor from beacon._unit(id, hardware_id) u;
 end
 $$;
 comment on function beacon.replace_hardware(text, text, text) is
-'Retires a beacon and assigns another in its place, and returns the address to write to it.';
+'Puts a beacon in the place of one that it retires, and returns the address to write to it.';

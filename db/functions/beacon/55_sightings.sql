@@ -77,7 +77,7 @@ comment on function beacon.verify_broadcast(
 'Compares what a beacon was heard to broadcast with what it should. A failure is recorded and '
 'returned, not raised: it names the fields that differ and leaves the beacon assigned.';
 
-create or replace function beacon.record_sightings(tenant text, sightings jsonb)
+create or replace function beacon.report_sightings(tenant text, sightings jsonb)
 returns integer language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
 declare
     id integer := beacon._lock_tenant(tenant);
@@ -99,6 +99,6 @@ exception when data_exception then
     using errcode = 'WP400', hint = 'Give objects with hardware_id, uuid, major and minor.';
 end
 $$;
-comment on function beacon.record_sightings(text, jsonb) is
+comment on function beacon.report_sightings(text, jsonb) is
 'Feeds the health view from a scan, and returns how many sightings were of known beacons. Each '
 'is an object with the arguments of verify_broadcast. No status changes.';

@@ -143,7 +143,7 @@ comment on function beacon.list_hardware(text, text, text, bigint, text, integer
 'with up to 50,000 beacons any part of one; a MAC may be in any case and with any separator.';
 
 create or replace function beacon.list_hardware_history(
-    tenant text, hardware_id text, before bigint default null, page_size integer default 100
+    tenant text, hardware_id text, after bigint default null, page_size integer default 100
 ) returns setof beacon.hardware_history language plpgsql stable security definer
 set search_path = pg_catalog, pg_temp as $$
 declare
@@ -152,12 +152,12 @@ begin
     return query
     select * from beacon.hardware_history h
     where h.tenant = $1 and h.hardware_id = unit.hardware_id
-        and (before is null or h.event_id < before)
+        and (after is null or h.event_id < after)
     order by h.event_id desc limit core._page_size(page_size);
 end
 $$;
 comment on function beacon.list_hardware_history(text, text, bigint, integer) is
-'A page of one beacon''s history, newest first, below an event_id.';
+'A page of one beacon''s history, newest first, after an event_id.';
 
 create or replace function beacon.get_business(tenant text, business_id bigint)
 returns setof beacon.businesses language plpgsql stable security definer

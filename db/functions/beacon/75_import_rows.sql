@@ -40,7 +40,7 @@ begin
         using errcode = 'WP409', hint = 'Remove that legacy beacon first.';
     end if;
     insert into beacon.shard
-        (tenant_id, shard_id, uuid, version, imported, source_id, active, max_businesses)
+        (tenant_id, shard_id, uuid, version, imported, source_id, is_active, max_businesses)
     select
         id, coalesce(max(s.shard_id), 0) + 1, shard_uuid, 0, true, source,
         coalesce(beacon._cell(cells, '{isactive, active}')::boolean, true), coalesce(most, 65536)

@@ -41,7 +41,7 @@ returns timestamptz language sql stable as $$
 $$;
 
 -- The attempt counts before its password is checked, so guesses sent at once gain nothing.
-create or replace function console.begin_sign_in(name text, address text)
+create or replace function console._begin_sign_in(name text, address text)
 returns text language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
 declare
     wait integer;
@@ -60,12 +60,12 @@ begin
     return (select o.password_hash from console.operator o where lower(o.name) = lower(btrim($1)));
 end
 $$;
-comment on function console.begin_sign_in(text, text) is
+comment on function console._begin_sign_in(text, text) is
 'Counts an attempt and returns the hash to check the password against, if there is one. Raises '
 'WP429 after 5 failures in 15 minutes for a name at an address, 30 for an address or 100 for '
 'a name.';
 
-create or replace function console.finish_sign_in(name text, address text, matched_hash text)
+create or replace function console._finish_sign_in(name text, address text, matched_hash text)
 returns text language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
 declare
     id integer;
@@ -83,10 +83,10 @@ begin
     return console._open_session(id, false);
 end
 $$;
-comment on function console.finish_sign_in(text, text, text) is
+comment on function console._finish_sign_in(text, text, text) is
 'Returns a new session''s secret, if the hash that the password matched is the operator''s.';
 
-create or replace function console.authenticate(
+create or replace function console._authenticate(
     session text, needs text, out name text, out role text
 ) language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
 begin
@@ -104,11 +104,11 @@ begin
     where s.digest = core._digest(session) and s.used_at < now() - interval '1 minute';
 end
 $$;
-comment on function console.authenticate(text, text) is
+comment on function console._authenticate(text, text) is
 'The operator of a session that covers a role; raises WP401 or WP403 otherwise. A session ends '
 'after 12 hours unused, and after 30 days.';
 
-create or replace function console.needs_current_password(session text)
+create or replace function console._needs_current_password(session text)
 returns boolean language sql stable security definer set search_path = pg_catalog, pg_temp as $$
     select not exists (
         select from console.session s
@@ -118,15 +118,15 @@ returns boolean language sql stable security definer set search_path = pg_catalo
                 or s.by_link and s.opened_at > now() - interval '15 minutes')
     )
 $$;
-comment on function console.needs_current_password(text) is
+comment on function console._needs_current_password(text) is
 'Whether a session must give its operator''s password to set a new one. For 15 minutes a link '
 'stands in for a forgotten one.';
 
-create or replace function console.sign_out(session text)
+create or replace function console._sign_out(session text)
 returns void language sql security definer set search_path = pg_catalog, pg_temp as $$
     delete from console.session s where s.digest = core._digest(session)
 $$;
-comment on function console.sign_out(text) is 'Ends a session.';
+comment on function console._sign_out(text) is 'Ends a session.';
 
 create or replace function console._expire()
 returns bigint language sql as $$

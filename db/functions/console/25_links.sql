@@ -17,15 +17,15 @@ comment on function console.issue_link(text) is
 'Returns the secret of a link that signs an operator in once, within 24 hours. It replaces their '
 'earlier link.';
 
-create or replace function console.issue_first_link()
+create or replace function console._issue_first_link()
 returns text language sql security definer set search_path = pg_catalog, pg_temp as $$
     select core._lock('console.operators', null);
     select console._issue_link(null) where not exists (select from console.operator);
 $$;
-comment on function console.issue_first_link() is
+comment on function console._issue_first_link() is
 'Returns the secret of a link that creates the first operator, or null if there is an operator.';
 
-create or replace function console.use_link(secret text)
+create or replace function console._use_link(secret text)
 returns text language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
 declare
     link console.link;
@@ -44,15 +44,15 @@ begin
     return console._open_session(link.operator_id, true);
 end
 $$;
-comment on function console.use_link(text) is
+comment on function console._use_link(text) is
 'Spends a link and returns a new session''s secret. For the first link it returns null: '
-'console.add_first_operator spends that.';
+'console._add_first_operator spends that.';
 
-create or replace function console.add_first_operator(secret text, name text, password_hash text)
+create or replace function console._add_first_operator(secret text, name text, password_hash text)
 returns text language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
 begin
     perform core._lock('console.operators', null);
-    if console.use_link(secret) is not null then
+    if console._use_link(secret) is not null then
         raise exception 'this link cannot create an operator'
         using errcode = 'WP403', hint = 'Open it to sign in.';
     end if;
@@ -60,5 +60,5 @@ begin
     return console._open_session((console._find_operator(name)).operator_id, false);
 end
 $$;
-comment on function console.add_first_operator(text, text, text) is
+comment on function console._add_first_operator(text, text, text) is
 'Spends the first link on an admin, and returns a new session''s secret.';

@@ -1,4 +1,4 @@
-create or replace function console.list_arrivals(tenant text)
+create or replace function console._list_arrivals(tenant text)
 returns table (
     kind text, minutes_ago integer, accepted bigint, duplicates bigint, rejected bigint
 ) language sql stable security definer set search_path = pg_catalog, pg_temp as $$
@@ -14,24 +14,24 @@ returns table (
         on r.kind = k.kind and r.minute = date_trunc('minute', now()) - n * interval '1 minute'
     order by k.kind, n desc
 $$;
-comment on function console.list_arrivals(text) is
+comment on function console._list_arrivals(text) is
 'Rows received in each of the last 60 minutes, for each kind that had any.';
 
-create or replace function console.count_dead_letters()
+create or replace function console._count_dead_letters()
 returns bigint language sql stable security definer set search_path = pg_catalog, pg_temp as $$
     select count(*) from (select from core.dead_letter order by dead_letter_id desc limit 1000) d
 $$;
-comment on function console.count_dead_letters() is
+comment on function console._count_dead_letters() is
 'The dead letters of all tenants, counted up to 1,000.';
 
-create or replace function console.list_processors()
+create or replace function console._list_processors()
 returns setof text language sql stable security definer set search_path = pg_catalog, pg_temp as $$
     select name from core.processor union select name from core.job order by 1
 $$;
-comment on function console.list_processors() is 'The processors and jobs that can fail.';
+comment on function console._list_processors() is 'The processors and jobs that can fail.';
 
 -- One look-up for each device, however many of its rows wait.
-create or replace function console.list_unknown_meters(tenant text)
+create or replace function console._list_unknown_meters(tenant text)
 returns setof text language plpgsql stable security definer
 set search_path = pg_catalog, pg_temp as $$
 declare
@@ -51,10 +51,10 @@ begin
     select f.device from found f where f.device <> '' limit 100;
 end
 $$;
-comment on function console.list_unknown_meters(text) is
+comment on function console._list_unknown_meters(text) is
 'Up to 100 devices whose rows wait for metering.add_device.';
 
-create or replace function console.list_troubled_devices(tenant text)
+create or replace function console._list_troubled_devices(tenant text)
 returns table (kind text, device text, trouble text, detail text, last_heard_at timestamptz)
 language sql stable security definer set search_path = pg_catalog, pg_temp set jit = off as $$
     select
@@ -65,12 +65,12 @@ language sql stable security definer set search_path = pg_catalog, pg_temp set j
     left join tracking.unmapped_devices u on u.tenant = $1 and u.device = h.device
     where h.tenant = $1 and (h.status <> 'ok' or u.device is not null)
     union all
-    select 'meter', s.device, 'silent', s.site, s.last_reading_at
+    select 'meter', s.device, 'silent', s.site, s.last_measured_at
     from metering.silent_devices s where s.tenant = $1
     union all
     select 'meter', w, 'unknown', 'Its readings wait for a site', null
-    from console.list_unknown_meters($1) w
+    from console._list_unknown_meters($1) w
     order by 5 desc nulls last, 2
 $$;
-comment on function console.list_troubled_devices(text) is
+comment on function console._list_troubled_devices(text) is
 'Readers and meters that have gone quiet, report errors, or have no place yet.';

@@ -1,4 +1,4 @@
-create or replace function console.list_readers(
+create or replace function console._list_readers(
     tenant text, search text default null, after text default null, page_size integer default 100
 ) returns table (
     device text, status text, locations text, last_heard_at timestamptz, last_read_at timestamptz,
@@ -27,11 +27,11 @@ create or replace function console.list_readers(
     order by device
     limit core._page_size(page_size)
 $$;
-comment on function console.list_readers(text, text, text, integer) is
+comment on function console._list_readers(text, text, text, integer) is
 'A page of the devices that were heard or mapped, with their health and locations. A search finds '
 'any part of a device or location.';
 
-create or replace function console.list_timeline(
+create or replace function console._list_timeline(
     tenant text, epc text, after timestamptz default null, page_size integer default 100
 ) returns table (
     happened_at timestamptz, event text, place text, came_from text, load_id bigint,
@@ -70,5 +70,5 @@ begin
     fetch first (page_size) rows with ties;
 end
 $$;
-comment on function console.list_timeline(text, text, timestamptz, integer) is
+comment on function console._list_timeline(text, text, timestamptz, integer) is
 'A page of one basket''s movements, packings, shipments and returns, newest first, before a time.';

@@ -1,5 +1,5 @@
 -- beacon.add_business renames one that exists, which a mistyped id in a form must not do.
-create or replace function console.add_business(tenant text, business_id bigint, name text)
+create or replace function console._add_business(tenant text, business_id bigint, name text)
 returns void language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
 declare
     id integer := beacon._lock_tenant(tenant);
@@ -12,10 +12,10 @@ begin
     perform beacon.allocate_business_namespace(tenant, business_id);
 end
 $$;
-comment on function console.add_business(text, bigint, text) is
+comment on function console._add_business(text, bigint, text) is
 'Adds a business under an id that is not in use, and gives it an address.';
 
-create or replace function console.list_tables(
+create or replace function console._list_tables(
     tenant text, business_id bigint, search text default null, after bigint default null,
     page_size integer default 100
 ) returns table (
@@ -35,10 +35,10 @@ create or replace function console.list_tables(
     left join units u using (service_point_id)
     order by p.service_point_id
 $$;
-comment on function console.list_tables(text, bigint, text, bigint, integer) is
+comment on function console._list_tables(text, bigint, text, bigint, integer) is
 'A page of a business''s service points, each with its beacon: of several, one that needs care.';
 
-create or replace function console.get_hardware(tenant text, hardware_id text)
+create or replace function console._get_hardware(tenant text, hardware_id text)
 returns setof beacon.hardware_health language plpgsql stable security definer
 set search_path = pg_catalog, pg_temp set jit = off as $$
 declare
@@ -48,4 +48,4 @@ begin
     select * from beacon.hardware_health h where h.tenant = $1 and h.hardware_id = unit.hardware_id;
 end
 $$;
-comment on function console.get_hardware(text, text) is 'One beacon and its health, or WP404.';
+comment on function console._get_hardware(text, text) is 'One beacon and its health, or WP404.';

@@ -1,4 +1,4 @@
-create or replace function console.choose_range(
+create or replace function console._choose_range(
     tenant text, site text, days integer default 7, since date default null,
     until date default null,
     out first_day date, out last_day date, out grain text, out time_zone text
@@ -20,7 +20,7 @@ begin
     end;
 end
 $$;
-comment on function console.choose_range(text, text, integer, date, date) is
+comment on function console._choose_range(text, text, integer, date, date) is
 'A range of a site''s days, by default ending on its today, and whether to chart it by hour, day '
 'or month.';
 
@@ -71,7 +71,7 @@ create or replace function console._energy_by_calendar(
     group by 1
 $$;
 
-create or replace function console.list_energy(
+create or replace function console._list_energy(
     tenant text, site text, device text, first_day date, last_day date
 ) returns table (
     local_time timestamp, kwh_imported double precision, kwh_exported double precision,
@@ -80,7 +80,7 @@ create or replace function console.list_energy(
 set search_path = pg_catalog, pg_temp set plan_cache_mode = force_custom_plan set jit = off as $$
 declare
     id integer := core._tenant_id(tenant);
-    chosen record := console.choose_range(tenant, site, since => first_day, until => last_day);
+    chosen record := console._choose_range(tenant, site, since => first_day, until => last_day);
     since timestamptz := metering._day_start(first_day, chosen.time_zone);
     until timestamptz := metering._day_start(last_day + 1, chosen.time_zone);
 begin
@@ -106,6 +106,6 @@ begin
     end if;
 end
 $$;
-comment on function console.list_energy(text, text, text, date, date) is
+comment on function console._list_energy(text, text, text, date, date) is
 'Energy and power of a site, or of one of its meters, for every hour, day or month of a range on '
 'the site''s clock; null where there is no data.';

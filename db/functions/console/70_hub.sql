@@ -1,6 +1,6 @@
 -- It takes one page from each customer's index, and keeps the newest of those.
-create or replace function console.list_batches(
-    code text default null, troubled_only boolean default false, before timestamptz default null,
+create or replace function console._list_batches(
+    code text default null, troubled_only boolean default false, after timestamptz default null,
     page_size integer default 100
 ) returns table (
     received_at timestamptz, customer text, outcome text, status integer, batch_type text,
@@ -11,7 +11,7 @@ set search_path = pg_catalog, pg_temp set plan_cache_mode = force_custom_plan se
 #variable_conflict use_column
 begin
     page_size := core._page_size(page_size);
-    before := coalesce(before, 'infinity');
+    after := coalesce(after, 'infinity');
     return query
     select
         e.received_at, e.code,
@@ -25,7 +25,7 @@ begin
         from fleet._visible_customers c
         cross join lateral (
             select * from fleet.ingest_event x
-            where x.tenant_id = c.tenant_id and x.received_at < before
+            where x.tenant_id = c.tenant_id and x.received_at < after
                 and (not troubled_only or x.error is not null)
             order by x.received_at desc
             limit page_size
@@ -36,7 +36,7 @@ begin
     ) union all (
         -- Requests with nobody's token, all of which failed.
         select null, x.* from fleet.ingest_event x
-        where x.tenant_id = 0 and x.received_at < before and $1 is null
+        where x.tenant_id = 0 and x.received_at < after and $1 is null
         order by x.received_at desc
         limit page_size
     )) e
@@ -44,11 +44,11 @@ begin
     fetch first (page_size) rows with ties;
 end
 $$;
-comment on function console.list_batches(text, boolean, timestamptz, integer) is
-'A page of the batches that came to a hub, newest first, before a time; optionally one '
+comment on function console._list_batches(text, boolean, timestamptz, integer) is
+'A page of the batches that came to a hub, newest first, after a received_at; optionally one '
 'customer''s, or only those that did not wholly land.';
 
-create or replace function console.decommission_customer(code text, typed text, reason text)
+create or replace function console._decommission_customer(code text, typed text, reason text)
 returns bigint language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
 begin
     if typed is distinct from code then
@@ -58,5 +58,5 @@ begin
     return (fleet.decommission_customer(code, reason)).measurements;
 end
 $$;
-comment on function console.decommission_customer(text, text, text) is
+comment on function console._decommission_customer(text, text, text) is
 'fleet.decommission_customer, if the code was typed again. Returns how many readings went.';

@@ -84,10 +84,10 @@ $$;
 comment on function core.authenticate(text, text) is
 'Returns the tenant of a token that covers the scope; raises WP401 or WP403 otherwise.';
 
-create or replace function core.issue_first_token()
+create or replace function core._issue_first_token()
 returns text language sql security definer set search_path = pg_catalog, pg_temp as $$
     select core.issue_token('default', 'admin', 'first')
     where not exists (select from core.token where scope = 'admin')
 $$;
-comment on function core.issue_first_token() is
+comment on function core._issue_first_token() is
 'Returns an admin token of the tenant "default", or null if one was ever issued for any tenant.';

@@ -1,8 +1,3 @@
-call core._define_setting(
-    'core.dead_letter_retention', 'interval', '90 days',
-    'How long a dead letter is kept after its last failure.', min => '1 hour', max => '1000 years'
-);
-
 create or replace view core.dead_letters with (security_barrier) as
 select
     v.tenant,
@@ -114,7 +109,7 @@ returns setof core.dead_letter language sql stable as $$
 $$;
 
 create or replace function core.list_dead_letters(
-    tenant text, processor text default null, before bigint default null,
+    tenant text, processor text default null, after bigint default null,
     page_size integer default 100
 ) returns setof core.dead_letters language plpgsql stable security definer
 set search_path = pg_catalog, pg_temp set plan_cache_mode = force_custom_plan as $$
@@ -122,7 +117,7 @@ declare
     page bigint[] := array(
         select d.dead_letter_id
         from core._select_dead_letters(tenant, processor, null) d
-        where before is null or d.dead_letter_id < before
+        where after is null or d.dead_letter_id < after
         order by 1 desc
         limit core._page_size(page_size)
     );
@@ -134,7 +129,7 @@ begin
 end
 $$;
 comment on function core.list_dead_letters(text, text, bigint, integer) is
-'A page of dead letters, newest first, below a dead_letter_id. A null filter matches all.';
+'A page of dead letters, newest first, after a dead_letter_id. A null filter matches all.';
 
 create or replace function core.retry_dead_letters(
     tenant text, processor text default null, ids bigint[] default null
@@ -166,28 +161,3 @@ create or replace function core.discard_dead_letters(
 $$;
 comment on function core.discard_dead_letters(text, text, bigint[]) is
 'Deletes dead letters for good, and returns how many. A null filter matches all.';
-
-create or replace function core._expire_dead_letters()
-returns bigint language sql as $$
-    with cutoff as materialized (
-        select tenant_id, now() - value::interval as failed_at
-        from core._settings where key = 'core.dead_letter_retention'
-    ), expired as (
-        select d.dead_letter_id
-        from cutoff c
-        join core.dead_letter d on d.tenant_id = c.tenant_id and d.last_failed_at < c.failed_at
-        where d.next_attempt_at is null
-        union all
-        select d.dead_letter_id
-        from core.dead_letter d
-        where d.tenant_id is null and d.next_attempt_at is null and d.last_failed_at
-            < now() - (select core._setting(null, 'core.dead_letter_retention')::interval)
-        limit 10000
-    ), gone as (
-        delete from core.dead_letter
-        where dead_letter_id in (select e.dead_letter_id from expired e)
-        returning 1
-    )
-    select count(*) from gone
-$$;
-call core._register_job('core.expire_dead_letters', 'core._expire_dead_letters', '10 minutes');

@@ -84,11 +84,14 @@ returns setof core.problem language sql as $$
     where d.tenant_id is null and d.entity_type = 'job'
     union all
     select
-        'warning', format('dead letters of %s: %s', d.processor, count(*)),
-        format('Read them with "waypost dead-letters list --processor %s".', d.processor)
-    from core.dead_letter d
-    where d.next_attempt_at is null and d.entity_type <> 'job'
-    group by d.processor
+        case when bool_or(c.letters >= c.most) then 'error' else 'warning' end,
+        format('dead letters of %s: %s', c.processor, sum(c.letters)) || case
+            when bool_or(c.letters >= c.most)
+            then ', and past core.max_dead_letters the oldest are deleted' else ''
+        end,
+        format('Read them with "waypost dead-letters list --processor %s".', c.processor)
+    from core._dead_letter_counts c
+    group by c.processor
 $$;
 call core._register_probe('problems', 'core._work_problems');
 
@@ -133,7 +136,7 @@ returns setof core.metric language sql as $$
 $$;
 call core._register_probe('metrics', 'core._metrics');
 
-create or replace function core.scrape_metrics(tenant text)
+create or replace function core._scrape_metrics(tenant text)
 returns setof core.metric language plpgsql security definer
 set search_path = pg_catalog, pg_temp as $$
 begin
@@ -144,5 +147,5 @@ begin
     return query select * from core.list_metrics();
 end
 $$;
-comment on function core.scrape_metrics(text) is
+comment on function core._scrape_metrics(text) is
 'core.list_metrics, for the tenant of an API token: only the installation''s own, "default".';

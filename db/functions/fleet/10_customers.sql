@@ -125,7 +125,7 @@ $$;
 comment on function fleet.rename_customer(text, text) is
 'Changes a customer''s name. Its code never changes.';
 
-create or replace function fleet.authenticate_operator(token text, scope text)
+create or replace function fleet._authenticate_operator(token text, scope text)
 returns void language plpgsql stable security definer set search_path = pg_catalog, pg_temp as $$
 begin
     if core.authenticate(token, scope) <> 'default' then
@@ -134,6 +134,6 @@ begin
     end if;
 end
 $$;
-comment on function fleet.authenticate_operator(text, text) is
+comment on function fleet._authenticate_operator(text, text) is
 'Raises WP401 or WP403 unless an API token covers the scope and is of the tenant "default", '
 'whose tokens alone reach across customers.';

@@ -109,7 +109,7 @@ begin
 end
 $$;
 
-create or replace function fleet.admit(
+create or replace function fleet._admit_request(
     token text, batch_type text, push_cursor text default null, batch_bytes integer default null
 ) returns fleet.answer language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
 declare
@@ -125,11 +125,11 @@ begin
     return answer;
 end
 $$;
-comment on function fleet.admit(text, text, text, integer) is
+comment on function fleet._admit_request(text, text, text, integer) is
 'Checks a push token and the customer''s rate limit before a body is read. The status is 200, or '
 'else 401 or 429, which is logged.';
 
-create or replace function fleet.refuse(
+create or replace function fleet._log_refusal(
     token text, batch_type text, push_cursor text, batch_bytes integer, status integer, error text
 ) returns void language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
 declare
@@ -143,5 +143,5 @@ begin
     end if;
 end
 $$;
-comment on function fleet.refuse(text, text, text, integer, integer, text) is
+comment on function fleet._log_refusal(text, text, text, integer, integer, text) is
 'Logs an admitted request that never reached fleet.ingest, such as one with a broken body.';

@@ -204,4 +204,4 @@ end
 $$;
 comment on function fleet.ingest(text, text, bytea, text, boolean) is
 'Stores a batch of sites, devices or measurements for the token''s customer, logs it, and returns '
-'the HTTP status with the counts. Sending it again changes nothing. fleet.admit comes first.';
+'the HTTP status with the counts. Sending it again changes nothing. No rate limit applies.';

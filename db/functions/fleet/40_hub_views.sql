@@ -35,7 +35,7 @@ select
     (
         select d.energy_in / 1e9 from metering.day d
         where d.tenant_id = l.tenant_id and d.meter_id = l.meter_id and d.day = l.today
-    ) as kwh_today
+    ) as kwh_imported_today
 from metering._latest l;
 
 create or replace view fleet.customers with (security_barrier) as
@@ -48,9 +48,9 @@ select
     (select count(*) from metering.site s where s.tenant_id = c.tenant_id) as sites,
     (select count(*) from metering.meter m where m.tenant_id = c.tenant_id) as devices,
     (
-        select coalesce(sum(n.kwh_today), 0) from fleet._meters_now n
+        select coalesce(sum(n.kwh_imported_today), 0) from fleet._meters_now n
         where n.tenant_id = c.tenant_id
-    ) as kwh_today,
+    ) as kwh_imported_today,
     (
         select sum(n.live_power_kw) from fleet._meters_now n where n.tenant_id = c.tenant_id
     ) as live_power_kw,
@@ -112,7 +112,7 @@ select
     c.failing_customers,
     m.devices,
     m.live_power_kw,
-    m.kwh_today
+    m.kwh_imported_today
 from (
     select
         count(*) as customers,
@@ -124,7 +124,7 @@ cross join (
     select
         count(*) as devices,
         sum(n.live_power_kw) as live_power_kw,
-        coalesce(sum(n.kwh_today), 0) as kwh_today
+        coalesce(sum(n.kwh_imported_today), 0) as kwh_imported_today
     from fleet._meters_now n
     where n.tenant_id in (select k.tenant_id from fleet.customer k)
 ) m;

@@ -33,7 +33,7 @@ comment on view fleet.ingest_events is
 'flood of 401s or 429s, one line stands for several requests.';
 
 create or replace function fleet.list_ingest_events(
-    code text, before timestamptz default null, page_size integer default 50
+    code text, after timestamptz default null, page_size integer default 50
 ) returns setof fleet.ingest_events language plpgsql stable security definer
 set search_path = pg_catalog, pg_temp set plan_cache_mode = force_custom_plan as $$
 declare
@@ -42,22 +42,22 @@ declare
     end;
     oldest timestamptz;
 begin
-    before := coalesce(before, 'infinity');
+    after := coalesce(after, 'infinity');
     select min(p.received_at) into oldest
     from (
         select e.received_at from fleet.ingest_event e
-        where e.tenant_id = owner_id and e.received_at < before
+        where e.tenant_id = owner_id and e.received_at < after
         order by e.received_at desc
         limit core._page_size(page_size)
     ) p;
     return query
     select * from fleet._owned_events e
     where (e.customer = code or code is null and e.customer is null)
-        and e.received_at >= oldest and e.received_at < before
+        and e.received_at >= oldest and e.received_at < after
     order by e.received_at desc;
 end
 $$;
 comment on function fleet.list_ingest_events(text, timestamptz, integer) is
-'A page of a customer''s ingest events, newest first, before a received_at. With a null code, '
+'A page of a customer''s ingest events, newest first, after a received_at. With a null code, '
 'those of unknown tokens.';
 grant execute on function fleet.list_ingest_events to waypost_analyst;

@@ -42,7 +42,7 @@ returns void language sql as $$
     update fleet.pushed_item p set version = null where p.tenant_id = $1 and p.version is not null
 $$;
 
-create or replace function fleet.open_link(
+create or replace function fleet._open_link(
     tenant text, url text, token_digest bytea, at_once boolean default false
 ) returns void language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
 #variable_conflict use_variable
@@ -67,11 +67,11 @@ begin
     where l.tenant_id = id;
 end
 $$;
-comment on function fleet.open_link(text, text, bytea, boolean) is
+comment on function fleet._open_link(text, text, bytea, boolean) is
 'Turns a tenant''s outbox on; the first time, with all its history to send. A pusher calls this '
 'as it starts, which ends any backoff, and with at_once also a wait that the hub asked for.';
 
-create or replace function fleet.close_link(tenant text)
+create or replace function fleet.unlink(tenant text)
 returns boolean language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
 declare
     id integer := core._tenant_id(tenant);
@@ -84,13 +84,13 @@ begin
     return true;
 end
 $$;
-comment on function fleet.close_link(text) is
+comment on function fleet.unlink(text) is
 'Turns a tenant''s outbox off and empties it; false if it was off. The readings stay, and linking '
 'again sends them all.';
 
 create or replace function fleet._close_abandoned()
 returns bigint language sql as $$
-    select count(fleet.close_link(t.code))
+    select count(fleet.unlink(t.code))
     from fleet.link l
     join core.tenant t using (tenant_id)
     where l.pusher_seen_at < now() - core._setting(l.tenant_id, 'fleet.abandon_after')::interval

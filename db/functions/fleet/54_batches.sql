@@ -142,7 +142,7 @@ begin
 end
 $$;
 
-create or replace function fleet.next_batch(
+create or replace function fleet._next_batch(
     tenant text, max_rows integer default 5000, max_bytes integer default 1048576,
     ahead boolean default false, eager boolean default false
 ) returns setof fleet.batch language plpgsql security definer
@@ -168,7 +168,7 @@ begin
     end if;
 end
 $$;
-comment on function fleet.next_batch(text, integer, integer, boolean, boolean) is
+comment on function fleet._next_batch(text, integer, integer, boolean, boolean) is
 'The batch that a pusher should send now, if any. With ahead, the caller has another under way. '
 'With eager, rejected rows do not wait out their delay.';
 
@@ -178,7 +178,7 @@ returns void language sql as $$
     where o.tenant_id = $1 and o.claimed_until is not null
 $$;
 
-create or replace function fleet.note_pusher(tenant text, back_within interval)
+create or replace function fleet._note_pusher(tenant text, back_within interval)
 returns interval language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
 declare
     link fleet.link := fleet._lock_link(tenant);
@@ -188,5 +188,5 @@ begin
     return case when link.next_attempt_at > now() then link.next_attempt_at - now() end;
 end
 $$;
-comment on function fleet.note_pusher(text, interval) is
+comment on function fleet._note_pusher(text, interval) is
 'A running pusher says when it will be heard of again, and learns how long the link must wait.';

@@ -90,7 +90,7 @@ begin
 end
 $$;
 
-create or replace function fleet.record_answer(
+create or replace function fleet._record_answer(
     tenant text, batch_type text, row_count integer, ticket jsonb, body bytea,
     status integer, reply text, retry_after integer default null, known_as text default null,
     out outcome text, out rejected integer, out given_up integer, out error text, out wait interval
@@ -130,7 +130,7 @@ begin
     end if;
 end
 $$;
-comment on function fleet.record_answer(
+comment on function fleet._record_answer(
     text, text, integer, jsonb, bytea, integer, text, integer, text
 ) is
 'Acts on the hub''s answer to a batch; with a null status, on why none came. The outcome is sent, '

@@ -16,7 +16,7 @@ begin
     ) w;
 end
 $$;
-grant execute on function fleet._backlog to waypost_app, waypost_analyst;
+grant execute on function fleet._backlog to waypost_analyst;
 
 create or replace view fleet.links with (security_barrier) as
 select

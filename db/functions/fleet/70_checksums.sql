@@ -58,7 +58,7 @@ begin
 end
 $$;
 
-create or replace function fleet.get_inventory(token text)
+create or replace function fleet._get_inventory(token text)
 returns table (batch_type text, uuid uuid, label text, item jsonb, first_day date, last_day date)
 language plpgsql stable security definer
 set search_path = pg_catalog, pg_temp set extra_float_digits = 1 as $$
@@ -70,13 +70,13 @@ begin
     from fleet._inventory i where i.tenant_id = id;
 end
 $$;
-comment on function fleet.get_inventory(text) is
+comment on function fleet._get_inventory(text) is
 'The sites and meters that a hub holds for a push token''s customer, for "waypost fleet verify".';
 
-create or replace function fleet.get_checksums(token text, device_id uuid, since date, until date)
+create or replace function fleet._get_checksums(token text, device_id uuid, since date, until date)
 returns table (day date, readings bigint, checksum text)
 language sql security definer set search_path = pg_catalog, pg_temp as $$
     select * from fleet._checksums(fleet._customer_of(token), device_id, since, until)
 $$;
-comment on function fleet.get_checksums(text, uuid, date, date) is
+comment on function fleet._get_checksums(text, uuid, date, date) is
 'The count and checksum of each UTC day of a customer''s meter, from since to before until.';

@@ -14,7 +14,7 @@ returns table (
         using (batch_type, uuid)
 $$;
 
-create or replace function fleet.compare_inventory(
+create or replace function fleet._compare_inventory(
     tenant text, inventory jsonb, repair boolean default false
 ) returns table (batch_type text, label text, problem text) language plpgsql security definer
 set search_path = pg_catalog, pg_temp set extra_float_digits = 1 as $$
@@ -40,21 +40,21 @@ begin
     order by d.batch_type desc, d.label;
 end
 $$;
-comment on function fleet.compare_inventory(text, jsonb, boolean) is
+comment on function fleet._compare_inventory(text, jsonb, boolean) is
 'The sites and meters that are missing, extra or different in a hub''s inventory. With repair, '
 'they are queued to be sent again.';
 
-create or replace function fleet.plan_verification(
+create or replace function fleet._plan_verification(
     tenant text, inventory jsonb, first_day date default null
 ) returns table (device text, device_id uuid, since date, until date)
 language sql stable security definer set search_path = pg_catalog, pg_temp as $$
     select p.label, p.uuid, f.day + n, least(f.day + n + 31, p.last_day + 1)
     from fleet._paired_inventory((select core._tenant_id(tenant)), inventory) p
-    cross join lateral (select greatest(p.first_day, plan_verification.first_day) as day) f
+    cross join lateral (select greatest(p.first_day, _plan_verification.first_day) as day) f
     cross join generate_series(0, p.last_day - f.day, 31) n
     order by p.label, n
 $$;
-comment on function fleet.plan_verification(text, jsonb, date) is
+comment on function fleet._plan_verification(text, jsonb, date) is
 'The stretches of days to compare: all in which the site or the hub has readings of a meter.';
 
 -- How many readings of a meter a healthy pusher has yet to send, in each UTC day.
@@ -75,7 +75,7 @@ returns table (day date, readings bigint) language sql stable as $$
     group by 1
 $$;
 
-create or replace function fleet.compare_days(
+create or replace function fleet._compare_days(
     tenant text, device_id uuid, since date, until date, checksums jsonb,
     repair boolean default false
 ) returns table (day date, site_rows bigint, hub_rows bigint, problem text)
@@ -91,7 +91,7 @@ begin
     with paired as materialized (
         select day, coalesce(s.readings, 0) as site_rows, coalesce(h.readings, 0) as hub_rows,
             s.checksum is distinct from h.checksum as differs
-        from fleet._checksums(id, device_id, compare_days.since, compare_days.until) s
+        from fleet._checksums(id, device_id, _compare_days.since, _compare_days.until) s
         full join jsonb_to_recordset(checksums) h (day date, readings bigint, checksum text)
             using (day)
     ), judged as materialized (
@@ -116,6 +116,6 @@ begin
     select * from judged j order by j.day;
 end
 $$;
-comment on function fleet.compare_days(text, uuid, date, date, jsonb, boolean) is
+comment on function fleet._compare_days(text, uuid, date, date, jsonb, boolean) is
 'Each UTC day of a meter beside the hub''s checksum. The problem is null, "under way" (a running '
 'pusher has the rest), or missing, extra or different on the hub. With repair, those are queued.';

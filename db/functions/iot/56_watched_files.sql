@@ -1,4 +1,4 @@
-create or replace function iot.unread_files(tenant text, paths text[], versions text[])
+create or replace function iot._unread_files(tenant text, paths text[], versions text[])
 returns setof text language sql stable security definer set search_path = pg_catalog, pg_temp as $$
     select f.path
     from unnest(paths, versions) f (path, version)
@@ -8,10 +8,10 @@ returns setof text language sql stable security definer set search_path = pg_cat
             and (w.path, w.version) = (f.path, f.version)
     )
 $$;
-comment on function iot.unread_files(text, text[], text[]) is
+comment on function iot._unread_files(text, text[], text[]) is
 'Those of a watched folder''s files that have not been dealt with in their present version.';
 
-create or replace function iot.mark_file_read(
+create or replace function iot._mark_file_read(
     tenant text, path text, version text, problem text default null
 ) returns void language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
 declare
@@ -27,7 +27,7 @@ begin
     end if;
 end
 $$;
-comment on function iot.mark_file_read(text, text, text, text) is
+comment on function iot._mark_file_read(text, text, text, text) is
 'Notes that a version of a watched file is dealt with. With a problem it becomes a dead letter, '
 'which a readable version clears.';
 

@@ -110,7 +110,7 @@ begin
     if site.time_zone <> core._checked_time_zone(time_zone) then
         raise exception 'the site "%" exists, in the time zone %', name, site.time_zone
         using errcode = 'WP409',
-            hint = 'Change it with "waypost sites set" or metering.update_site.';
+            hint = 'Change it with "waypost sites update" or metering.update_site.';
     end if;
     site.uuid := coalesce(site.uuid, gen_random_uuid());
     perform metering._upsert_site(

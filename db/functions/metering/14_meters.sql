@@ -133,7 +133,7 @@ begin
     elsif meter.site_id <> place.site_id then
         raise exception 'the meter "%" exists, at another site', device
         using errcode = 'WP409',
-            hint = 'Move it with "waypost meters set" or metering.update_device.';
+            hint = 'Move it with "waypost meters update" or metering.update_device.';
     end if;
     perform metering.update_device(
         tenant, device, name => name, description => description,
@@ -211,8 +211,8 @@ select
     m.is_active,
     m.wraps_at_kwh,
     m.max_gap,
-    st.first_at as first_reading_at,
-    st.last_at as last_reading_at,
+    st.first_at as first_measured_at,
+    st.last_at as last_measured_at,
     m.uuid,
     m.updated_at,
     date_part('epoch', m.max_gap) as max_gap_seconds

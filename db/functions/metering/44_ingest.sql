@@ -127,34 +127,55 @@ begin
 end
 $$;
 
--- Stores the good rows and keeps the others: an unknown meter's to wait, the rest as dead letters.
-create or replace function metering._ingest(
-    tenant_id integer, rows json, received_at timestamptz default clock_timestamp()
-) returns core.ingest_result language plpgsql as $$
+-- Keeps refused rows: an unknown meter's to wait, the rest as dead letters. Returns how many wait.
+create or replace function metering._keep_refused(
+    tenant_id integer, rows json, places integer[], reasons text[], received_at timestamptz
+) returns integer language plpgsql as $$
 declare
-    stored record := metering._ingest_rows(tenant_id, rows, false, received_at);
     waiting jsonb[];
     bad jsonb[];
-    reasons text[];
 begin
-    if cardinality(stored.places) > 0 then
-        select
-            array_agg(k.item order by k.place) filter (where k.waits),
-            array_agg(k.item) filter (where not k.waits),
-            array_agg(k.reason) filter (where not k.waits)
-        into waiting, bad, reasons
-        from (
-            select r.place, r.reason, kept.item,
-                r.reason like 'unknown_device:%' and kept.item ? 'device' as waits
-            from unnest(stored.places, stored.reasons) r (place, reason)
-            join json_array_elements(rows) with ordinality e (item, place) using (place)
-            cross join lateral (select metering._keepable(e.item) offset 0) kept (item)
-        ) k;
-        perform metering._keep_waiting(tenant_id, waiting, received_at);
-        perform core._reject('metering.rows', tenant_id, bad, reasons);
+    if places = '{}' then
+        return 0;
     end if;
-    return (stored.accepted, stored.duplicates, cardinality(stored.places));
+    select
+        array_agg(k.item order by k.place) filter (where k.waits),
+        array_agg(k.item) filter (where not k.waits),
+        array_agg(k.reason) filter (where not k.waits)
+    into waiting, bad, reasons
+    from (
+        select r.place, r.reason, kept.item,
+            r.reason like 'unknown_device:%' and kept.item ? 'device' as waits
+        from unnest(places, reasons) r (place, reason)
+        join json_array_elements(rows) with ordinality e (item, place) using (place)
+        cross join lateral (select metering._keepable(e.item) offset 0) kept (item)
+    ) k;
+    perform metering._keep_waiting(tenant_id, waiting, received_at);
+    perform core._reject('metering.rows', tenant_id, bad, reasons);
+    return coalesce(cardinality(waiting), 0);
 end
+$$;
+
+-- Stores the good rows and keeps the others. Those that wait are among the rejected.
+create or replace function metering._ingest(
+    tenant_id integer, rows json, received_at timestamptz default clock_timestamp(),
+    out result core.ingest_result, out waiting integer
+) language plpgsql as $$
+declare
+    stored record := metering._ingest_rows(tenant_id, rows, false, received_at);
+begin
+    result := (stored.accepted, stored.duplicates, cardinality(stored.places));
+    waiting := metering._keep_refused(tenant_id, rows, stored.places, stored.reasons, received_at);
+end
+$$;
+
+-- metering.ingest for "waypost import meters", which counts the rows that wait apart.
+create or replace function metering._import_rows(tenant text, rows json)
+returns table (accepted integer, duplicates integer, rejected integer, waiting integer)
+language sql security definer set search_path = pg_catalog, pg_temp as $$
+    select r.accepted, r.duplicates, r.rejected - i.waiting, i.waiting
+    from core._tenant_id(tenant) id, metering._ingest(id, rows) i,
+        core._tally('meters', id, i.result) r
 $$;
 
 create or replace function metering.ingest(tenant text, rows json)
@@ -166,7 +187,7 @@ begin
     if json_typeof(rows) = 'object' then
         rows := json_build_array(rows);
     end if;
-    return core._tally('meters', id, metering._ingest(id, rows));
+    return core._tally('meters', id, (metering._ingest(id, rows)).result);
 end
 $$;
 comment on function metering.ingest(text, json) is

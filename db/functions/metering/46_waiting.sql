@@ -37,7 +37,8 @@ begin
         order by min(t.received_at)
     loop
         perform core._tally(
-            'meters', tenant_id, metering._ingest(tenant_id, batch.items, batch.received_at)
+            'meters', tenant_id,
+            (metering._ingest(tenant_id, batch.items, batch.received_at)).result
         );
         released := released + batch.size;
     end loop;

@@ -139,7 +139,11 @@ begin
     elsif jsonb_typeof(payload) <> 'object' then
         return next jsonb_build_object('device', device, 'payload', payload);
     elsif payload ?| metering._fields() then
-        return next jsonb_build_object('device', device, 'time', received_at) || payload;
+        -- Dated by its receipt, an interval's energy would count again with each delivery.
+        return next jsonb_build_object('device', device) || case
+            when payload ?| '{interval_imported_kwh,interval_exported_kwh}' then '{}'
+            else jsonb_build_object('time', received_at)
+        end || payload;
     elsif payload ?| '{ENERGY,UptimeSec}' or payload -> 'StatusSNS' ? 'ENERGY' then
         return query select metering._tasmota_rows(
             device, coalesce(payload -> 'StatusSNS', payload), received_at
@@ -170,12 +174,12 @@ $$;
 create or replace function metering._ingest_messages(tenant_id integer, messages core.message[])
 returns core.ingest_result language plpgsql set jit = off set timezone = 'UTC' as $$
 begin
-    return metering._ingest(tenant_id, (
+    return (metering._ingest(tenant_id, (
         select coalesce(json_agg(r), '[]')
         from unnest(messages) m
         cross join jsonb_path_query(m.payload, 'lax $[*]') item
         cross join metering._message_rows(tenant_id, m.device, m.topic, item, m.received_at) r
-    ), (select max(m.received_at) from unnest(messages) m));
+    ), (select max(m.received_at) from unnest(messages) m))).result;
 end
 $$;
 call core._register_message_kind('meters', 'metering._ingest_messages');

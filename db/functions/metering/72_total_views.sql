@@ -86,7 +86,7 @@ declare
             sum(power_max) as peak_power_kw,
             bool_or(interpolated) as interpolated,
             bool_or(has_reset) as has_reset,
-            count(*) as meters
+            count(*) as devices
         from metering._meter_%2$ss
         group by tenant_id, %4$s, %2$I;
         comment on view metering.%3$s_%1$s is

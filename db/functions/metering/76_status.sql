@@ -41,7 +41,7 @@ select
     l.tenant,
     l.device,
     l.site,
-    l.last_at as last_reading_at,
+    l.last_at as last_measured_at,
     now() - l.known_until as silent_for
 from metering._latest l
 where l.is_silent;
@@ -54,7 +54,7 @@ select
     l.tenant,
     l.site,
     l.device,
-    l.last_at as last_reading_at,
+    l.last_at as last_measured_at,
     l.is_silent,
     l.live_power_kw,
     coalesce(d.energy_in, 0) / 1e9 as kwh_imported_today,
@@ -73,7 +73,7 @@ select
     tenant,
     site,
     device,
-    last_reading_at,
+    last_measured_at,
     is_silent,
     live_power_kw,
     kwh_imported_today,
@@ -89,9 +89,9 @@ select
     s.name as site,
     s.time_zone,
     s.is_active,
-    count(d.device) as meters,
-    count(*) filter (where d.is_silent) as silent_meters,
-    max(d.last_reading_at) as last_reading_at,
+    count(d.device) as devices,
+    count(*) filter (where d.is_silent) as silent_devices,
+    max(d.last_measured_at) as last_measured_at,
     sum(d.live_power_kw) as live_power_kw,
     coalesce(sum(d.kwh_imported_today), 0) as kwh_imported_today,
     coalesce(sum(d.kwh_exported_today), 0) as kwh_exported_today
@@ -107,9 +107,9 @@ select
     site,
     time_zone,
     is_active,
-    meters,
-    silent_meters,
-    last_reading_at,
+    devices,
+    silent_devices,
+    last_measured_at,
     live_power_kw,
     kwh_imported_today,
     kwh_exported_today
@@ -120,9 +120,9 @@ create or replace view metering.tenant_overview with (security_barrier) as
 select
     tenant,
     count(*) as sites,
-    sum(meters)::bigint as meters,
-    sum(silent_meters)::bigint as silent_meters,
-    max(last_reading_at) as last_reading_at,
+    sum(devices)::bigint as devices,
+    sum(silent_devices)::bigint as silent_devices,
+    max(last_measured_at) as last_measured_at,
     sum(live_power_kw) as live_power_kw,
     sum(kwh_imported_today) as kwh_imported_today,
     sum(kwh_exported_today) as kwh_exported_today

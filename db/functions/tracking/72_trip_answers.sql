@@ -141,7 +141,7 @@ comment on function tracking.summarize_cycle_times(text, date, date) is
 'Cycle time by destination, of trips that ended from "since" (default: 30 days back) to the day '
 'before "until".';
 
-create or replace function tracking.list_outstanding(
+create or replace function tracking.list_outstanding_baskets(
     tenant text, destination text default null, presumed_lost boolean default false,
     after text default null, page_size integer default 100
 ) returns setof tracking.outstanding_baskets language plpgsql stable security definer
@@ -164,7 +164,7 @@ begin
     limit core._page_size(page_size);
 end
 $$;
-comment on function tracking.list_outstanding(text, text, boolean, text, integer) is
+comment on function tracking.list_outstanding_baskets(text, text, boolean, text, integer) is
 'A page of the baskets that are out, longest first, after a row''s page_key; optionally at one '
 'destination (empty: an unknown one), or only those presumed lost.';
 

@@ -195,7 +195,7 @@ comment on function tracking.undo_correction(text, bigint, text, text) is
 'Takes a correction back. It stays in the audit trail, marked with who undid it and why.';
 
 create or replace function tracking.list_corrections(
-    tenant text, before bigint default null, page_size integer default 100
+    tenant text, after bigint default null, page_size integer default 100
 ) returns setof tracking.corrections language plpgsql stable security definer
 set search_path = pg_catalog, pg_temp set plan_cache_mode = force_custom_plan as $$
 #variable_conflict use_variable
@@ -203,7 +203,7 @@ declare
     id integer := core._tenant_id(tenant);
     page bigint[] := array(
         select c.correction_id from tracking.correction c
-        where c.tenant_id = id and (before is null or c.correction_id < before)
+        where c.tenant_id = id and (after is null or c.correction_id < after)
         order by 1 desc
         limit core._page_size(page_size)
     );
@@ -215,4 +215,4 @@ begin
 end
 $$;
 comment on function tracking.list_corrections(text, bigint, integer) is
-'A page of the audit trail, newest first, below a correction_id.';
+'A page of the audit trail, newest first, after a correction_id.';

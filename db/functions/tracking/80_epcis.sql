@@ -187,7 +187,7 @@ begin
         offset 50000
     ) then
         raise exception 'the range holds more than 50,000 steps of baskets'
-        using errcode = 'WP413', hint = 'Ask for a shorter range, or use "waypost epcis".';
+        using errcode = 'WP413', hint = 'Ask for a shorter range, or use "waypost export epcis".';
     end if;
     return tracking.epcis_document(
         to_jsonb(array(select tracking.epcis_events(tenant, since, until)))

@@ -17,7 +17,7 @@ begin
     assert (select cardinality(uuids) = 66 from beacon.get_shard_pool('other', 9999)),
         'a version from another pool gets everything';
 
-    perform beacon.configure_shard('other', pool.uuids[1], active => false);
+    perform beacon.configure_shard('other', pool.uuids[1], is_active => false);
     assert (select pool.uuids[1] = any(uuids) from beacon.get_shard_pool('other')),
         'apps still scan for a closed shard';
     assert (select sum(available) from beacon.list_shards('other')) = 65 * 65536;

@@ -23,11 +23,11 @@ begin
     customer := fleet.get_customer('A');
     assert customer.status = 'pushing' and customer.sites = 1 and customer.devices = 1;
     assert customer.live_power_kw = 2;
-    assert customer.kwh_today = (select kwh_imported_today from metering.tenant_overview);
-    assert customer.kwh_today > 0;
+    assert customer.kwh_imported_today = (select kwh_imported_today from metering.tenant_overview);
+    assert customer.kwh_imported_today > 0;
     assert (
-        select (customers, active_customers, live_power_kw, kwh_today)
-            = (2, 1, 2, customer.kwh_today)
+        select (customers, active_customers, live_power_kw, kwh_imported_today)
+            = (2, 1, 2, customer.kwh_imported_today)
         from fleet.overview
     );
     assert (

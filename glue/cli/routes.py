@@ -1,0 +1,46 @@
+"""waypost routes"""
+
+import click
+
+from waypost import database
+from waypost.cli.base import Target, cli, json_option, print_rows, tenant_option, with_target
+
+
+@cli.group()
+def routes() -> None:
+    """MQTT topics other than the default ones."""
+
+
+@routes.command("add")
+@click.argument("pattern")
+@click.argument("kind")
+@click.option("--device", default="{1}", show_default=True, help="{1} is the first wildcard.")
+@tenant_option
+@with_target
+def add_route(target: Target, pattern: str, kind: str, device: str, tenant: str) -> None:
+    """Lead a topic filter, such as zebra/+/data, to reads, cameras or meters."""
+    with target.connect("routes", "site") as db:
+        db.execute("select core.add_route(%s, %s, %s, %s)", [tenant, pattern, kind, device])
+    click.echo("Added. Listeners subscribe within seconds.")
+
+
+@routes.command("list")
+@json_option
+@with_target
+def list_routes(target: Target, as_json: bool) -> None:
+    """List the routes of all tenants."""
+    with target.connect("routes", "site") as db:
+        rows = db.execute("select * from core.routes order by pattern").fetchall()
+    print_rows(rows, as_json, empty="Only the default topics are in use.")
+
+
+@routes.command("remove")
+@click.argument("pattern")
+@tenant_option
+@with_target
+def remove_route(target: Target, pattern: str, tenant: str) -> None:
+    """Remove a route."""
+    with target.connect("routes", "site") as db:
+        if not database.value(db.execute("select core.remove_route(%s, %s)", [tenant, pattern])):
+            raise click.ClickException('There is no such route. See "waypost routes list".')
+    click.echo("Removed.")
