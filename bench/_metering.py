@@ -4,7 +4,7 @@ import json
 import random
 import uuid
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from typing import Any
@@ -28,8 +28,7 @@ FIELDS = (
 TYPED_FIELDS = FIELDS.replace(",", " float8,") + " float8"
 CUSTOMER = "'00000000-0000-4000-8000-000000000001'::uuid"
 
-# A hypertable keyed by UUIDs, with two continuous aggregates. It is spared the foreign key to its
-# devices and TimescaleDB's default index, which would both slow it down.
+# A hypertable keyed by UUIDs, with two continuous aggregates.
 HYPERTABLE = f"""
 create extension timescaledb;
 create table power (
@@ -48,6 +47,13 @@ create materialized view hourly with (timescaledb.continuous, timescaledb.materi
 create materialized view daily with (timescaledb.continuous, timescaledb.materialized_only = false)
     as select time_bucket('1 day', time) as day, customer, avg(active_power_kw),
     max(active_power_kw), count(*) from power group by 1, 2 with no data
+"""
+# What such a table usually has too, and a lean one is spared: TimescaleDB's default index, and a
+# foreign key that refuses an unknown meter.
+USUAL_PARTS = """
+create index on power (time desc);
+create table devices (customer uuid, device uuid, primary key (customer, device));
+alter table power add foreign key (customer, device) references devices
 """
 
 
@@ -148,9 +154,15 @@ class Waypost:
 class Timescale:
     db: Connection
 
-    def prepare(self, meters: int) -> None:
+    def prepare(self, meters: int, *, lean: bool) -> None:
         for statement in HYPERTABLE.split(";"):
             self.db.execute(statement)
+        if not lean:
+            self.db.execute(USUAL_PARTS)
+            self.db.execute(
+                f"insert into devices select {CUSTOMER}, unnest(%s::uuid[])",
+                [[device(number) for number in range(meters)]],
+            )
 
     def ingest(self, batch: str) -> None:
         self.db.execute(
@@ -215,14 +227,19 @@ class Servers:
                 yield design
 
     @contextmanager
+    def theirs(self, meters: int, *, lean: bool) -> Iterator[Timescale | None]:
+        if not self.timescale_url:
+            yield None
+            return
+        with self._beside_timescale() as url, psycopg.connect(url, autocommit=True) as db:
+            design = Timescale(db)
+            design.prepare(meters, lean=lean)
+            yield design
+
+    @contextmanager
     def both(self, meters: int) -> Iterator[tuple[Waypost, Timescale | None]]:
-        with ExitStack() as stack:
-            theirs = None
-            if self.timescale_url:
-                url = stack.enter_context(self._beside_timescale())
-                theirs = Timescale(stack.enter_context(psycopg.connect(url, autocommit=True)))
-                theirs.prepare(meters)
-            yield stack.enter_context(self.ours(meters)), theirs
+        with self.theirs(meters, lean=True) as theirs, self.ours(meters) as ours:
+            yield ours, theirs
 
 
 def with_database(url: str, name: str) -> str:

@@ -3,6 +3,7 @@
 import json
 import random
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor, wait
 from datetime import UTC, datetime, timedelta
 from typing import Any, NamedTuple
 
@@ -73,3 +74,22 @@ def store_and_track(db: Connection, payloads: list[tuple[str, str]]) -> None:
             db.execute("select core.work('queues')")
     while value(db.execute("select core.work('queues')")):
         pass
+
+
+def store_beside_worker(
+    worker: Connection, db: Connection, payloads: list[tuple[str, str]]
+) -> None:
+    """Two connections, as deployed: one stores the batches while the other tracks them."""
+
+    def store() -> None:
+        for payload in payloads:
+            db.execute("select iot.ingest_tag_reads('default', %s, %s::jsonb)", payload)
+
+    with ThreadPoolExecutor(1) as pool:
+        storing = pool.submit(store)
+        while True:
+            was_stored = storing.done()
+            if not value(worker.execute("select core.work('queues')")):
+                if was_stored:
+                    return storing.result()
+                wait([storing], timeout=0.01)

@@ -79,7 +79,7 @@ def report_query(bench: Bench, work: str, rows: int, ours: Query, theirs: Query 
     rounds = [[1000 * seconds(query) for query in queries] for _ in range(31)]
     taken: list[float] = [statistics.median(times) for times in zip(*rounds, strict=True)]
     if theirs:
-        bench.ratio(work, taken[0], taken[1], "ms", "TimescaleDB", "<= 2")
+        bench.ratio(work, taken[0], taken[1], "ms", "lean TimescaleDB", "<= 2")
     else:
         bench.figure(work, taken[0], "ms")
     return taken[0]
@@ -102,16 +102,19 @@ def measure_week(bench: Bench, servers: Servers) -> None:
     """50 meters at one-minute steps."""
     rows = list(walk(50, bench.size(7, 1) * 1440, timedelta(minutes=1)))
     count = len(rows)
-    with servers.both(50) as (ours, theirs):
-        taken = load(rows, ours, theirs)
+    with servers.both(50) as (ours, theirs), servers.theirs(50, lean=False) as usual:
+        taken = load(rows, ours, theirs, usual)
         rate = count / taken[0]
         bench.ratio("ingest", rate, count / copy_seconds(ours.db, rows), "rows/s", "COPY")
-        if theirs:
-            bench.ratio("ingest", rate, count / taken[1], "rows/s", "TimescaleDB", ">= 1.3")
-            refreshed = count / (taken[1] + seconds(theirs.refresh))
-            against = "TimescaleDB, refreshed once at the end"
-            bench.ratio("with aggregates up to date", rate, refreshed, "rows/s", against, ">= 2")
-            assert theirs.count() == count
+        if theirs and usual:
+            for name, design, loading in (
+                ("TimescaleDB with a foreign key and its default index", usual, taken[2]),
+                ("lean TimescaleDB", theirs, taken[1]),
+            ):
+                bench.ratio("ingest", rate, count / loading, "rows/s", name, ">= 1.3")
+                refreshed = count / (loading + seconds(design.refresh))
+                bench.ratio("with aggregates up to date", rate, refreshed, "rows/s", name, ">= 2")
+                assert design.count() == count
         assert ours.count() == count
         bench.figure("hot storage", ours.size() / count, "bytes a row")
         report_days(bench, ours, theirs, "hot")
@@ -144,7 +147,7 @@ def measure_other_batches(bench: Bench, servers: Servers) -> None:
             load(before, ours, theirs)
             rates = [len(timed) / taken for taken in load(timed, ours, theirs)]
             if theirs:
-                bench.ratio(work, rates[0], rates[1], "rows/s", "TimescaleDB, not refreshed")
+                bench.ratio(work, rates[0], rates[1], "rows/s", "lean TimescaleDB, not refreshed")
             else:
                 bench.figure(work, rates[0], "rows/s")
 

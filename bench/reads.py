@@ -1,4 +1,4 @@
-"""Tag reads stored and tracked, in batches of 1,000 on one connection."""
+"""Tag reads stored and tracked, in batches of 1,000."""
 
 import random
 import statistics
@@ -8,7 +8,15 @@ from functools import partial
 
 from bench import _read_baselines as baselines
 from bench._harness import Bench, seconds
-from bench._reads import BATCH, Batch, Workload, as_payloads, map_readers, store_and_track
+from bench._reads import (
+    BATCH,
+    Batch,
+    Workload,
+    as_payloads,
+    map_readers,
+    store_and_track,
+    store_beside_worker,
+)
 from waypost.database import Connection, connect, value
 
 ROUNDS = 5
@@ -18,7 +26,7 @@ Way = Callable[[Connection, list[tuple[str, str]]], None]
 @contextmanager
 def _filled(
     bench: Bench, workload: Workload, batches: int, ways: list[Way]
-) -> Iterator[Connection]:
+) -> Iterator[tuple[Connection, str]]:
     with bench.database() as url, connect(url, "bench") as db:
         db.execute(baselines.TABLES)
         map_readers(db)
@@ -28,7 +36,7 @@ def _filled(
                 way(db, payloads)
         db.execute("vacuum analyze")
         bench.checkpoint()
-        yield db
+        yield db, url
 
 
 def _rates(db: Connection, batches: list[Batch], ways: list[Way]) -> list[float]:
@@ -58,7 +66,7 @@ def run(bench: Bench) -> None:
     both: list[Way] = [store_and_track, baselines.bare_insert]
 
     workload = Workload(assets)
-    with _filled(bench, workload, history, both) as db:
+    with _filled(bench, workload, history, both) as (db, url):
         ours, bare = _rates(db, workload.take(timed), both)
         passes = (history + timed) * BATCH // 4
         assert value(db.execute("select count(*) from tracking.movements")) == passes - assets
@@ -69,6 +77,11 @@ def run(bench: Bench) -> None:
         bench.ratio("4 reads a pass", ours, single, "reads/s", "a transaction per read", ">= 100")
         bench.ratio("4 reads a pass", ours, bare, "reads/s", "bare deduplicating insert", ">= 0.5")
 
+        with connect(url, "bench") as worker:
+            (paired,) = _rates(db, workload.take(timed), [partial(store_beside_worker, worker)])
+        work = "4 reads a pass, the worker on a second connection"
+        bench.ratio(work, paired, single, "reads/s", "a transaction per read", ">= 100")
+
         lap = assets * 4 // BATCH
         mixed = _with_late_reads(workload.take(2 * lap + timed), lap)
         store_and_track(db, as_payloads(mixed[: 2 * lap]))
@@ -76,12 +89,12 @@ def run(bench: Bench) -> None:
         bench.ratio("10% late reads", late, ours, "reads/s", "none late", ">= 0.5")
 
     workload = Workload(assets, reads_per_pass=1)
-    with _filled(bench, workload, history // 2, both) as db:
+    with _filled(bench, workload, history // 2, both) as (db, _):
         worst, bare = _rates(db, workload.take(timed // 2), both)
         bench.ratio("every read a movement", worst, bare, "reads/s", "bare deduplicating insert")
 
     workload = Workload(10 * assets)
-    with _filled(bench, workload, 10 * history, [store_and_track]) as db:
+    with _filled(bench, workload, 10 * history, [store_and_track]) as (db, _):
         (large,) = _rates(db, workload.take(timed), [store_and_track])
         bench.ratio(
             "ten times the assets and history", large, ours, "reads/s", "the first", ">= 0.8"
