@@ -1,6 +1,7 @@
 """waypost import beacons"""
 
 from collections import Counter
+from collections.abc import Callable
 from itertools import islice
 
 import click
@@ -10,7 +11,8 @@ from waypost import database
 from waypost.cli.base import Target, import_group, plain, tenant_option, with_target
 from waypost.cli.import_options import file_options
 from waypost.errors import WaypostError
-from waypost.files import Column, ReadOptions, Row, open_table
+from waypost.files import BadValue, Column, ReadOptions, Row, open_table, parse_integer
+from waypost.files.cells import one_line
 
 _BATCH = 1000
 _ADDRESS = [Column("major", "BeaconMajor"), Column("minor", "BeaconMinor")]
@@ -51,6 +53,9 @@ _COLUMNS = {
         Column("hardware_id", "MAC"),
     ],
 }
+_CODES = ("uuid", "shard_uuid", "is_active", "hardware_id", "status", "model", "firmware")
+# Every other column holds whole numbers.
+_READERS: dict[str, Callable[[str], object]] = {"name": one_line} | dict.fromkeys(_CODES, str)
 
 
 @import_group.command("beacons")
@@ -86,7 +91,11 @@ def import_beacons(
         )
 
 
-def _as_json(row: Row) -> dict[str, str]:
-    if row.problem:
-        return row.record() | {"_unreadable": f"line {row.line}: {row.problem}"}
-    return row.values()
+def _as_json(row: Row) -> dict[str, object]:
+    try:
+        if row.problem:
+            raise BadValue(row.problem)
+        cells = row.values().items()
+        return {name: _READERS.get(name, parse_integer)(text) for name, text in cells}
+    except BadValue as error:
+        return {**row.record(), "_unreadable": f"line {row.line}: {error.message}"}

@@ -38,6 +38,11 @@ def clean(text: str) -> str:
     return text
 
 
+def one_line(text: str) -> str:
+    """Free text, such as an address, with each line break or tab as one space. Not for ids."""
+    return " ".join(filter(None, map(str.strip, text.replace("\t", "\n").splitlines())))
+
+
 def is_missing(text: str) -> bool:
     """Whether the cell is empty or holds a usual mark for "no value"."""
     return text.lower() in _MISSING

@@ -5,6 +5,7 @@ from typing import Any
 
 from waypost.errors import WaypostError
 from waypost.files import is_missing
+from waypost.files.cells import one_line
 
 MAX_BYTES = 32 << 20
 MAX_LINES = 100_000
@@ -52,7 +53,7 @@ def column_map(pairs: Sequence[tuple[str, str]], kind: str) -> dict[str, str]:
 def filled(values: dict[str, str]) -> Line:
     """The fields that hold something. A place may well be called NA."""
     return {
-        field: text
+        field: one_line(text) if field == "destination" else text
         for field, text in values.items()
         if not is_missing(text) or (text == "NA" and field == "destination")
     }

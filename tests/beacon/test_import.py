@@ -55,7 +55,7 @@ def test_bad_rows_are_kept_with_their_reason_and_good_rows_land(db, cli, tmp_pat
         ("Good", 5),
     ]
     reasons = "\n".join(db.column("select last_error from core.dead_letters"))
-    for words in ("to business 1", "65536", "the id 2", '"x"', "is missing", "line 8", "another"):
+    for words in ("to business 1", "65536", "the id 2", "'x'", "is missing", "line 8", "another"):
         assert words in reasons
 
     call(db, "import_rows", "shards", [{"ID": 2, "UUID": B}])
@@ -63,6 +63,19 @@ def test_bad_rows_are_kept_with_their_reason_and_good_rows_land(db, cli, tmp_pat
     db.drain()
     assert call(db, "resolve_business", B, 0)[0]["business_name"] == "Early"
     assert db.value("select count(*) from core.dead_letters") == 6
+
+
+def test_a_spreadsheets_numbers_and_line_breaks_are_read(db, cli, tmp_path):
+    call(db, "import_rows", "shards", [{"ID": 1, "UUID": A}])
+    file = tmp_path / "businesses.csv"
+    file.write_text(
+        'ID,Name,BeaconShardID,BeaconMajor\n1.0,"Old \r\n Mill",1.0,17.0\n2.0,B,NaN,n/a'
+    )
+    assert cli("import", "beacons", "businesses", file).returncode == 0
+    assert db.rows("select business_id, name, major from beacon.businesses order by 1") == [
+        (1, "Old Mill", 17),
+        (2, "B", None),
+    ]
 
 
 def test_the_export_is_what_the_api_serves(api, cli):

@@ -34,6 +34,28 @@ def stacks(site, columns="oblpn"):
 
 
 @pytest.mark.parametrize(
+    "content",
+    [
+        HEADER + 'R1,2026-03-16 06:00,"Shop\n\t3 Quay",OB1\n',
+        json.dumps(
+            [
+                {
+                    "load": "R1",
+                    "ship_at": "2026-03-16 06:00",
+                    "destination": "Shop\n\t3 Quay",
+                    "oblpn": "OB1",
+                }
+            ]
+        ),
+    ],
+    ids=["csv", "json"],
+)
+def test_an_address_of_several_lines_becomes_one(site, content):
+    assert take(site, content.encode()) == (1, 0, 0)
+    assert stacks(site, "oblpn, destination") == [("OB1", "Shop 3 Quay")]
+
+
+@pytest.mark.parametrize(
     "content", [CSV, JSON, gzip.compress(CSV.read_bytes(), mtime=0)], ids=["csv", "json", "gzip"]
 )
 def test_csv_and_json_say_the_same(site, content):
