@@ -63,6 +63,7 @@ class Campaign:
         try:
             step(*arguments)
         except StuckError as stuck:
+            self._say(str(stuck))
             self._report.problems.append(str(stuck))
 
     def _disturb(self, parcels):
@@ -116,8 +117,19 @@ class Campaign:
             if (state := self._progress()) != last:
                 last, since = state, time.monotonic()
             elif time.monotonic() - since > PATIENCE:
-                raise StuckError(f"stuck for {PATIENCE} s while waiting for {what}: {state}")
+                raise StuckError(
+                    f"stuck for {PATIENCE} s while waiting for {what}: {state}; "
+                    f"the senders' last failures: {self._senders.last_failures}; "
+                    f"open transactions: {self._open_transactions()}"
+                )
             time.sleep(0.3)
+
+    def _open_transactions(self):
+        with self._stack.connect(user="postgres") as site:
+            return site.rows(
+                "select application_name, (now() - xact_start)::text, wait_event, left(query, 80)"
+                " from pg_stat_activity where xact_start < now() - interval '5 seconds'"
+            )
 
     def _progress(self):
         with self._stack.connect() as site:

@@ -40,6 +40,7 @@ class Senders:
         self.sent = 0
         self.acknowledged = dict.fromkeys(["mqtt", "http", "sql"], 0)
         self.complaints = []
+        self.last_failures = {}
         self._stack = stack
         self._closed = threading.Event()
         self._queues = {"http": queue.SimpleQueue(), "sql": queue.SimpleQueue()}
@@ -93,7 +94,8 @@ class Senders:
     def _post(self, parcel):
         try:
             answer = self._http.post(f"/api/iot/{parcel.kind}/{parcel.device}", content=parcel.body)
-        except httpx.TransportError:
+        except httpx.TransportError as error:
+            self.last_failures["http"] = repr(error)
             return False
         if answer.status_code not in (200, 503):
             self.complaints.append(f"the API answered {answer.status_code}: {answer.text}")
@@ -101,12 +103,17 @@ class Senders:
 
     def _call(self, parcel):
         try:
-            if not self._connection or self._connection.closed:
+            if not self._connection:
                 self._connection = psycopg.connect(
                     self._stack.pooler.url(), autocommit=True, prepare_threshold=None
                 )
             parcel.ingest(self._connection)
-        except psycopg.OperationalError:
+        except psycopg.OperationalError as error:
+            self.last_failures["sql"] = repr(error)
+            # After a reset, psycopg may leave a connection unusable and yet not `closed`.
+            if self._connection:
+                self._connection.close()
+            self._connection = None
             return False
         except psycopg.Error as error:
             self.complaints.append(f"an ingest in SQL failed: {error}")
