@@ -44,7 +44,7 @@ class Hub:
         self._config = config
         self._http = http
 
-    async def post(self, batch_type: str, cursor: datetime, body: bytes) -> Reply:
+    async def pack(self, batch_type: str, cursor: datetime, body: bytes) -> httpx.Request:
         headers = {
             "Content-Type": "application/json",
             "X-Batch-Type": batch_type,
@@ -54,16 +54,14 @@ class Hub:
         if self._config.gzip:
             headers["Content-Encoding"] = "gzip"
             body = await asyncio.to_thread(gzip.compress, body, 1)
-        return await self._send(
-            self._http.build_request("POST", self._config.url, headers=headers, content=body)
-        )
+        return self._http.build_request("POST", self._config.url, headers=headers, content=body)
 
     async def get(self, name: str, query: Mapping[str, str] | None = None) -> Reply:
         """Ask one of the routes that lie beside the ingest."""
         url = httpx.URL(self._config.url).join(name)
-        return await self._send(self._http.build_request("GET", url, params=query))
+        return await self.send(self._http.build_request("GET", url, params=query))
 
-    async def _send(self, request: httpx.Request) -> Reply:
+    async def send(self, request: httpx.Request) -> Reply:
         try:
             # One limit for the whole exchange, which a hub that trickles bytes cannot outlast.
             async with asyncio.timeout(self._config.timeout):

@@ -89,15 +89,17 @@ class Pusher:
             ahead,
             eager,
         )
-        return batches[0] if batches else None
+        if not batches:
+            return None
+        (batch,) = batches
+        request = await self.hub.pack(batch["batch_type"], batch["push_cursor"], batch["body"])
+        return batch | {"request": request}
 
     async def _exchange(
         self, batch: DictRow, eager: bool, look_ahead: bool
     ) -> tuple[DictRow, DictRow | None]:
-        """Send a batch. The next is read while the hub works, and kept if this one lands whole."""
-        posting = asyncio.create_task(
-            self.hub.post(batch["batch_type"], batch["push_cursor"], batch["body"])
-        )
+        """Send a batch. The next is made while the hub works, and kept if this one lands whole."""
+        posting = asyncio.create_task(self.hub.send(batch["request"]))
         try:
             following = await self._next_batch(eager, ahead=True) if look_ahead else None
             answer = await self._record(batch, await posting)

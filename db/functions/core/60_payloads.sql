@@ -78,6 +78,16 @@ returns jsonb language sql immutable as $$
     )
 $$;
 
+-- JSON's bytes as text, without a byte-order mark or space in front. ltrim visits every character
+-- of a text, so the usual payload is spared it.
+create or replace function core._decode(payload bytea)
+returns text language sql stable as $$
+    select case
+        when substr(payload, 1, 1) in ('[', '{') then convert_from(payload, 'UTF8')
+        else ltrim(convert_from(payload, 'UTF8'), e'\ufeff \t\r\n')
+    end
+$$;
+
 -- Bytes as JSON, or why they are not. Plain text becomes a JSON string: some devices tell their
 -- status so.
 create or replace function core._parse_payload(
@@ -91,7 +101,7 @@ begin
         return;
     end if;
     begin
-        body := ltrim(convert_from(payload, 'UTF8'), e'\ufeff \t\r\n');
+        body := core._decode(payload);
         problem := core._cost_problem(body);
         if problem is not null then
             return;

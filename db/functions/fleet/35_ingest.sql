@@ -116,7 +116,7 @@ returns json language plpgsql stable as $$
 declare
     content text;
 begin
-    content := ltrim(convert_from(body, 'UTF8'), e'\ufeff \t\r\n');
+    content := core._decode(body);
     if starts_with(content, '[') then
         return case
             when batch_type = 'measurements' then fleet._metering_rows(content, snake_case)

@@ -227,12 +227,12 @@ declare
     body text;
 begin
     begin
-        body := convert_from(rows, 'UTF8');
+        body := core._decode(rows);
     exception when data_exception then
         raise exception 'the rows hold a NUL or are not UTF-8'
         using errcode = 'WP400', hint = 'Send UTF-8 JSON.';
     end;
-    return metering.ingest(tenant, ltrim(body, e'\ufeff'));
+    return metering.ingest(tenant, body);
 end
 $$;
 comment on function metering.ingest(text, bytea) is 'The same for JSON as UTF-8 bytes.';
