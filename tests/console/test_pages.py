@@ -299,3 +299,12 @@ def test_only_a_plain_colour_and_address_reach_the_sheet_and_the_policy(console)
     ):
         assert admin.submit("/settings/appearance/grafana", url=url).status_code == 400
     assert "frame-src" not in admin.open().headers["content-security-policy"]
+
+
+def test_a_shard_shows_as_active_full_or_closed(db, console):
+    first, second, *_ = db.value("select uuids from beacon.get_shard_pool('default')")
+    db.execute("select beacon.configure_shard('default', %s, is_active => false)", first)
+    db.execute("select beacon.configure_shard('default', %s, max_businesses => 1)", second)
+    db.execute("select beacon.onboard_businesses('default', '{1}', '{Café}')")
+    page = console().crawl()["/console/beacons/shards"].text
+    assert re.findall(r'class="badge[^>]*>([^<]*)', page)[:3] == ["Closed", "Full", "Active"]
