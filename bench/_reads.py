@@ -12,6 +12,7 @@ from waypost.demo.readers import basket_epc, zebra_event
 
 READERS = 20
 BATCH = 1000
+_INGEST = "select iot.ingest_tag_reads('default', %s, %s::jsonb)"
 
 
 class Batch(NamedTuple):
@@ -69,7 +70,7 @@ def map_readers(db: Connection) -> None:
 def store_and_track(db: Connection, payloads: list[tuple[str, str]]) -> None:
     """One connection: a commit for each batch, and a round of work after every fourth."""
     for number, payload in enumerate(payloads, 1):
-        db.execute("select iot.ingest_tag_reads('default', %s, %s::jsonb)", payload)
+        db.execute(_INGEST, payload)
         if number % 4 == 0:
             db.execute("select core.work('queues')")
     while value(db.execute("select core.work('queues')")):
@@ -83,7 +84,7 @@ def store_beside_worker(
 
     def store() -> None:
         for payload in payloads:
-            db.execute("select iot.ingest_tag_reads('default', %s, %s::jsonb)", payload)
+            db.execute(_INGEST, payload)
 
     with ThreadPoolExecutor(1) as pool:
         storing = pool.submit(store)

@@ -51,9 +51,7 @@ def backup(url: str, file: Path, programs: Path | None = None) -> None:
 @contextmanager
 def _held_still(db: Connection) -> Iterator[None]:
     """Keep out migrations, and TRUNCATE, which would empty a table behind pg_dump's snapshot."""
-    with db.transaction():
-        db.execute("set local idle_in_transaction_session_timeout = 0")
-        db.execute("select pg_advisory_xact_lock_shared(hashtextextended('waypost.migrate', 0))")
+    with migrate.locked(db, shared=True):
         if not _holds_waypost(db):
             raise WaypostError("the database holds no Waypost", "Check DATABASE_URL or --data.")
         partitioned = db.execute(

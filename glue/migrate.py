@@ -99,13 +99,24 @@ def require_current(db: Connection, mode: str | None = None) -> str:
 
 
 @contextmanager
+def locked(db: Connection, *, shared: bool = False) -> Iterator[None]:
+    """A transaction that keeps every `waypost migrate` out, however long it stays idle."""
+    lock = "pg_advisory_xact_lock_shared" if shared else "pg_advisory_xact_lock"
+    with db.transaction():
+        db.execute("set local idle_in_transaction_session_timeout = 0")
+        db.execute(f"select {lock}(hashtextextended('waypost.migrate', 0))")
+        yield
+
+
+@contextmanager
 def _alone(url: str) -> Iterator[Connection]:
     """A connection, while no other `waypost migrate` runs: a second one holds the lock."""
-    with database.connect(url, "migrate") as guard, guard.transaction():
-        guard.execute("set local idle_in_transaction_session_timeout = 0")
-        guard.execute("select pg_advisory_xact_lock(hashtextextended('waypost.migrate', 0))")
-        with database.connect(url, "migrate") as db:
-            yield db
+    with (
+        database.connect(url, "migrate") as guard,
+        locked(guard),
+        database.connect(url, "migrate") as db,
+    ):
+        yield db
 
 
 def _grant_record() -> str:

@@ -4,14 +4,13 @@
 
 -- Judges by one shard that has rows. Citus's size functions would wait, over other connections,
 -- for the locks of this transaction.
-create or replace function metering._is_large(relation regclass)
-returns boolean language plpgsql as $$
+create or replace function metering._bytes_in(relation regclass)
+returns bigint language plpgsql as $$
 declare
     bytes bigint;
 begin
     execute format('select pg_relation_size(tableoid) from %s limit 1', relation) into bytes;
-    return coalesce(bytes, 0) * (select count(*) from pg_dist_shard where logicalrelid = relation)
-        > 32 * 1024 * 1024;
+    return coalesce(bytes, 0) * (select count(*) from pg_dist_shard where logicalrelid = relation);
 end
 $$;
 

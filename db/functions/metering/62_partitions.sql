@@ -21,10 +21,15 @@ begin
 end
 $$;
 
+create or replace function metering._bytes_in(relation regclass)
+returns bigint language sql as $$
+    select pg_relation_size(relation)
+$$;
+
 -- Past this, looking through a partition takes too long to keep ingest waiting.
 create or replace function metering._is_large(relation regclass)
 returns boolean language sql as $$
-    select pg_relation_size(relation) > 32 * 1024 * 1024
+    select metering._bytes_in(relation) > 32 * 1024 * 1024
 $$;
 
 -- pg_dump takes its snapshot first and its locks later.
