@@ -56,6 +56,13 @@ file_argument = click.argument("file", metavar="FILE")
 dry_run_option = click.option(
     "--dry-run", is_flag=True, help="Show how the file would be read, and write nothing."
 )
+strict_option = click.option(
+    "--strict",
+    is_flag=True,
+    expose_value=False,
+    callback=lambda context, _, value: context.meta.update(strict=value),
+    help="Exit with status 1 if any row is bad. The good rows land all the same.",
+)
 time_zone_option = click.option(
     "--time-zone", metavar="ZONE", help="For times without an offset: Europe/Brussels, +01:00."
 )

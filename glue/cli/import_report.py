@@ -4,6 +4,7 @@ import sys
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from itertools import islice
 from time import monotonic
 
 import click
@@ -47,17 +48,25 @@ def say(lines: Iterable[str]) -> None:
         click.echo(plain(line))
 
 
-def conclude(counts: Mapping[str, int], things: str) -> None:
-    """Print the totals. It is a failure if there were only bad rows."""
+def set_aside(problems: Iterable[str], most: int | None = SHOWN_PROBLEMS) -> None:
+    """Print the first bad rows, each given as "line 7: the reason"."""
+    say(f"Set aside {problem}" for problem in islice(problems, most))
+
+
+def conclude(counts: Mapping[str, int], things: str, *, kept: bool = True) -> None:
+    """Print the totals, and end as every import does. Bad rows may be `kept` as dead letters."""
     total = Counter(counts)
-    click.echo(
-        f"{things}: {total['accepted']:,} accepted, {total['duplicates']:,} duplicates, "
-        f"{total['rejected']:,} rejected"
-        + f", {total['waiting']:,} waiting"
-        * bool(total["waiting"])
-    )
-    hint = 'See them, with the reasons, in "waypost dead-letters list".'
-    if total["rejected"] and total["rejected"] == total.total():
-        raise WaypostError("every row was rejected", hint)
-    if total["rejected"]:
-        click.echo(f"The rejected rows are kept. {hint}")
+    shown = ["accepted", "duplicates", "rejected", *filter(total.get, ("conflicts", "waiting"))]
+    click.echo(f"{things}: " + ", ".join(f"{total[name]:,} {name}" for name in shown))
+    fail_for_bad_rows(total["rejected"], total.total() - total["rejected"], kept=kept)
+
+
+def fail_for_bad_rows(bad: int, usable: int, *, kept: bool = True) -> None:
+    """The exit status is 1 if no row was usable, and with --strict for any bad row."""
+    hint = "Mend those lines and import the file again."
+    if kept:
+        hint = "They are kept: see them, with the reasons, in \"waypost dead-letters list\"."
+    if bad and (not usable or click.get_current_context().meta.get("strict")):
+        raise WaypostError("some rows were rejected" if usable else "every row was rejected", hint)
+    if bad:
+        click.echo(f"Some rows were rejected. {hint}", err=True)

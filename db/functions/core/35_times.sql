@@ -15,7 +15,12 @@ begin
     if value ~ '^\d{1,14}(\.\d{1,9})?$' then
         -- 1e11 is the year 5138 in seconds and 1973 in milliseconds.
         return to_timestamp(value::numeric / case when value::numeric < 1e11 then 1 else 1000 end);
+    elsif value ~ '^\d{15,19}$' then
+        return timestamptz 'epoch' + interval '1 microsecond'
+            * round(value::numeric / case when value::numeric < 1e17 then 1 else 1000 end);
     elsif value ~* '^\d{4}-\d\d-\d\d[T ]\d\d:\d\d(:\d\d(\.\d{1,12})?)? ?(Z|UTC|[+-]\d\d(:?\d\d)?)$'
+        or value ~* '^\d{8}T\d{6}(\.\d{1,9})?(Z|[+-]\d\d(\d\d)?)$'
+        or value ~* '^([a-z]{3}, )?\d\d? [a-z]{3} \d{4} \d\d:\d\d(:\d\d)? (GMT|UTC|[+-]\d{4})$'
     then
         return value::timestamptz;
     end if;
@@ -44,9 +49,9 @@ begin
 end
 $$;
 
--- ISO 8601 with an offset, or Unix time in seconds or milliseconds; null for anything else, so
--- that no session's time zone can change what a reading means. The usual spellings take the
--- first branch, which needs no subtransaction.
+-- ISO 8601 or RFC 2822 with an offset, or Unix time in seconds to nanoseconds; null for anything
+-- else, so that no session's time zone can change what a reading means. The usual spellings take
+-- the first branch, which needs no subtransaction.
 create or replace function core._parse_time(value text)
 returns timestamptz language sql stable as $$
     select case
@@ -56,6 +61,25 @@ returns timestamptz language sql stable as $$
         then value::timestamptz
         else core._parse_unusual_time(value)
     end
+$$;
+
+-- What a time on a zone's clock means, however it was sent. Where the clocks go back, it is the
+-- second pass, unless that had not come when it was received. A time that they skip is null.
+create or replace function core._local_time(
+    clock timestamp, time_zone text, received_at timestamptz
+) returns timestamptz language plpgsql stable as $$
+declare
+    moment timestamptz := clock at time zone time_zone;
+begin
+    if moment at time zone time_zone <> clock then
+        return null;
+    elsif moment > received_at + interval '30 minutes'
+        and (moment - interval '1 hour') at time zone time_zone = clock
+    then
+        return moment - interval '1 hour';
+    end if;
+    return moment;
+end
 $$;
 
 -- Why a time is not to be believed, or null. The bounds are the settings core.earliest_time,
