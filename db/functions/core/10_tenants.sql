@@ -1,29 +1,3 @@
--- The caller is the login, or the role it took with SET ROLE: current_user would name the owner
--- inside a definer function. Whoever may read the tenant table itself sees every tenant anyway.
-create or replace view core._visible_tenants as
-with caller as not materialized (
-    select coalesce(nullif(current_setting('role'), 'none'), session_user)::name as role_name
-)
-
-select t.tenant_id, t.code as tenant
-from core.tenant t
-where (
-    select
-        pg_has_role(c.role_name, 'waypost_app', 'usage')
-        or has_table_privilege(c.role_name, 'core.tenant'::regclass, 'select')
-        or exists (
-            select from core.global_grant g
-            join pg_roles r on r.rolname = g.role_name
-            where pg_has_role(c.role_name, r.oid, 'member')
-        )
-    from caller c
-) or t.tenant_id in (
-    select g.tenant_id
-    from core.tenant_grant g
-    join pg_roles r on r.rolname = g.role_name
-    join caller c on pg_has_role(c.role_name, r.oid, 'member')
-);
-
 create or replace view core.tenants with (security_barrier) as
 select v.tenant, t.created_at
 from core._visible_tenants v
@@ -34,9 +8,17 @@ comment on view core.tenants is 'The tenants that you may reach.';
 create or replace function core._tenant_id(tenant text)
 returns integer language plpgsql stable as $$
 declare
+    login name := coalesce(nullif(current_setting('role'), 'none'), session_user);
     id integer;
 begin
-    select v.tenant_id into id from core._visible_tenants v where v.tenant = _tenant_id.tenant;
+    -- The view would say the same of Waypost's own processes, and take five times as long.
+    if (pg_has_role(login, 'waypost_app', 'usage') or pg_has_role(login, current_user, 'usage'))
+        and core._maintained_owners() is null
+    then
+        select t.tenant_id into id from core.tenant t where t.code = tenant;
+    else
+        select v.tenant_id into id from core._callers_tenants v where v.tenant = _tenant_id.tenant;
+    end if;
     if id is null then
         raise exception 'tenant "%" does not exist or is not granted to you', left(tenant, 50)
         using errcode = 'WP404',
