@@ -23,7 +23,8 @@ class Store:
     def __init__(self, url: str) -> None:
         self.pool: AsyncConnectionPool[database.AsyncConnection] = AsyncConnectionPool(
             url,
-            kwargs=database.connection_options(url, "serve"),
+            kwargs=database.connection_options(url, "serve", database.AsyncCursor),
+            configure=database.settle,
             min_size=2,
             max_size=10,
             timeout=5,
@@ -34,7 +35,7 @@ class Store:
 
     async def rows(self, query: Query, parameters: Parameters = None) -> list[DictRow]:
         _refuse_local_times(parameters)
-        connection = await self.pool.getconn()
+        connection = await self._live_connection()
         try:
             return await (await connection.execute(query, parameters)).fetchall()
         except psycopg.OperationalError:
@@ -44,6 +45,19 @@ class Store:
             raise
         finally:
             await self.pool.putconn(connection)
+
+    async def _live_connection(self) -> database.AsyncConnection:
+        """A connection that the server has not closed, which is known without a round trip."""
+        connection = await self.pool.getconn()
+        try:
+            # The first read takes the server's farewell, and the second meets the end.
+            connection.pgconn.consume_input()
+            connection.pgconn.consume_input()
+        except psycopg.OperationalError:
+            await self.pool.putconn(connection)
+            await self.pool.check()
+            return await self.pool.getconn()
+        return connection
 
     async def row(self, query: Query, parameters: Parameters = None) -> DictRow:
         (row,) = await self.rows(query, parameters)

@@ -3,12 +3,18 @@
 import asyncio
 import logging
 import os
+import struct
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
-from typing import Any, NoReturn
+from ctypes import c_float
+from typing import Any, NoReturn, Self
 
 import psycopg
+from psycopg import sql
+from psycopg.abc import Buffer
+from psycopg.adapt import AdaptersMap, Loader
 from psycopg.conninfo import conninfo_to_dict, make_conninfo
+from psycopg.pq import Format
 from psycopg.rows import DictRow, dict_row
 
 from waypost.errors import WaypostError
@@ -19,7 +25,44 @@ AsyncConnection = psycopg.AsyncConnection[DictRow]
 log = logging.getLogger(__name__)
 
 
-def connection_options(url: str, purpose: str) -> dict[str, Any]:
+# PgBouncer keeps these settings for each client. It does not keep those that shape numbers and
+# intervals as text, so results are asked for in binary form, which no setting changes.
+_SESSION = "set datestyle = 'ISO, YMD'; set timezone = 'UTC'; set standard_conforming_strings = on"
+
+
+def _in_binary(query: Any, parameters: Any) -> bool:
+    """Only a script of several statements cannot have binary results."""
+    text = query.as_string() if isinstance(query, sql.Composable) else query
+    return bool(parameters) or (b";" not in text if isinstance(text, bytes) else ";" not in text)
+
+
+class Cursor(psycopg.Cursor[DictRow]):
+    def execute(self, query: Any, params: Any = None, **options: Any) -> Self:
+        return super().execute(query, params, **options | {"binary": _in_binary(query, params)})
+
+
+class AsyncCursor(psycopg.AsyncCursor[DictRow]):
+    async def execute(self, query: Any, params: Any = None, **options: Any) -> Self:
+        options["binary"] = _in_binary(query, params)
+        return await super().execute(query, params, **options)
+
+
+class _RealLoader(Loader):
+    """Reads a `real` as the short decimal that PostgreSQL prints: -51.3, not -51.29999923706055."""
+
+    format = Format.BINARY
+
+    def load(self, data: Buffer) -> float:
+        (exact,) = struct.unpack("!f", data)
+        shorter = (float(f"{exact:.{digits}g}") for digits in (6, 7, 8))
+        return next((each for each in shorter if c_float(each).value == exact), float(exact))
+
+
+_ADAPTERS = AdaptersMap(psycopg.adapters)
+_ADAPTERS.register_loader("float4", _RealLoader)
+
+
+def connection_options(url: str, purpose: str, cursor: type = Cursor) -> dict[str, Any]:
     """What every connection of ours is opened with; the URL's own parameters win."""
     try:
         given = conninfo_to_dict(url)
@@ -42,6 +85,8 @@ def connection_options(url: str, purpose: str) -> dict[str, Any]:
     return {
         **{key: value for key, value in defaults.items() if key not in given},
         "autocommit": True,
+        "context": _ADAPTERS,
+        "cursor_factory": cursor,
         "row_factory": dict_row,
         # Prepared statements do not survive a pooler in transaction mode.
         "prepare_threshold": None,
@@ -51,7 +96,9 @@ def connection_options(url: str, purpose: str) -> dict[str, Any]:
 def connect(url: str, purpose: str) -> Connection:
     """An autocommit connection whose rows are dicts; `purpose` shows in pg_stat_activity."""
     try:
-        return Connection.connect(url, **connection_options(url, purpose))
+        connection = Connection.connect(url, **connection_options(url, purpose))
+        connection.execute(_SESSION)
+        return connection
     except psycopg.OperationalError as error:
         raise WaypostError(
             f"cannot connect to PostgreSQL: {describe(error)}",
@@ -59,11 +106,17 @@ def connect(url: str, purpose: str) -> Connection:
         ) from error
 
 
+async def settle(connection: AsyncConnection) -> None:
+    """Make a new connection independent of the server's own settings."""
+    await connection.execute(_SESSION)
+
+
 @asynccontextmanager
 async def connect_async(url: str, purpose: str) -> AsyncIterator[AsyncConnection]:
     """Like `connect`, for a part: errors stay the driver's, so that the part can retry."""
-    connection = await AsyncConnection.connect(url, **connection_options(url, purpose))
+    connection = await AsyncConnection.connect(url, **connection_options(url, purpose, AsyncCursor))
     try:
+        await settle(connection)
         yield connection
     finally:
         await connection.close()

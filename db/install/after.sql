@@ -81,6 +81,15 @@ begin
         where kind = 'routine'
             and (is_public or (select p.prosecdef from pg_proc p where p.oid = ours.oid))
         union all
+        -- Every way in runs with these, so that no setting of a server or a caller changes a result.
+        select format(
+            'alter routine %s set datestyle = ISO, YMD set intervalstyle = postgres '
+            'set timezone = ''UTC'' set extra_float_digits = 1 set bytea_output = hex '
+            'set standard_conforming_strings = on set array_nulls = on', identity
+        )
+        from ours
+        where kind = 'routine' and (select p.prosecdef from pg_proc p where p.oid = ours.oid)
+        union all
         select format('grant select on %s to waypost_app, waypost_analyst', identity)
         from ours where kind = 'view' and is_public
         union all

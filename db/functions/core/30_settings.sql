@@ -42,8 +42,7 @@ $$;
 
 -- The value as its type prints it, which reads back the same in any session.
 create or replace function core._checked_setting(definition core.setting_definition, value text)
-returns text language plpgsql stable
-set datestyle = 'ISO, YMD' set intervalstyle = 'postgres' set timezone = 'UTC' as $$
+returns text language plpgsql stable as $$
 declare
     printed text;
 begin
@@ -73,7 +72,7 @@ returns void language plpgsql security definer set search_path = pg_catalog, pg_
 declare
     id integer := case when tenant is not null then core._tenant_id(tenant) end;
     definition core.setting_definition;
-    previous text := core._setting(id, key);
+    previous text;
     affected integer;
 begin
     select * into definition from core.setting_definition d where d.key = key;
@@ -81,10 +80,13 @@ begin
         raise exception 'there is no setting "%"', left(key, 100)
         using errcode = 'WP404', hint = 'The view core.settings lists them.';
     end if;
-    perform core._lock('core.settings', id, key);
+    -- One lock for all tenants, since the shared value decides what a tenant's own one changes.
+    perform core._lock('core.settings', null, key);
+    previous := core._setting(id, key);
     delete from core.setting s where s.key = key and s.tenant_id is not distinct from id;
     if value is not null then
-        insert into core.setting values (id, key, core._checked_setting(definition, value));
+        insert into core.setting (tenant_id, key, value)
+        values (id, key, core._checked_setting(definition, value));
     end if;
 
     if definition.on_change is not null and core._setting(id, key) <> previous then

@@ -33,37 +33,6 @@ $$;
 comment on function core.list_metrics() is
 'The figures behind /metrics, summed over all tenants. Names that end in _total are counters.';
 
-create or replace function core._server_problems()
-returns setof core.problem language sql as $$
-    select
-        'error', format('%s is off, so %s', s.name, s.harm),
-        format('Set %s = on in PostgreSQL''s configuration.', s.name)
-    from (values
-        ('fsync', 'a crash can lose acknowledged data'),
-        ('synchronous_commit', 'a crash can lose acknowledged data'),
-        ('autovacuum', 'the queues grow without end')
-    ) s (name, harm)
-    where current_setting(s.name) = 'off'
-    union all
-    select
-        'error', 'the database''s encoding is not UTF8, so text from devices may be rejected',
-        'Dump it, and restore into a database made with ENCODING ''UTF8''.'
-    where current_setting('server_encoding') <> 'UTF8'
-    union all
-    select
-        'error', 'transactions default to ' || current_setting('default_transaction_isolation'),
-        'Set default_transaction_isolation = ''read committed'' for Waypost''s login.'
-    where current_setting('default_transaction_isolation') <> 'read committed'
-    union all
-    select
-        'warning', format('session %s has held a transaction open for over an hour', a.pid),
-        'End it: until then vacuum cannot clean the queues.'
-    from pg_stat_activity a
-    where a.datname = current_database() and a.backend_type = 'client backend'
-        and a.xact_start < now() - interval '1 hour'
-$$;
-call core._register_probe('problems', 'core._server_problems');
-
 create or replace function core._work_problems()
 returns setof core.problem language sql as $$
     select
