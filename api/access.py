@@ -1,5 +1,7 @@
 """Who is asking. A route names the scope that it needs, and is handed the token's tenant."""
 
+import base64
+from contextlib import suppress
 from typing import Any
 
 from litestar import Request
@@ -13,8 +15,18 @@ Connection = ASGIConnection[Any, Any, Any, Any]
 Tenant = NamedDependency[str]
 
 
+def takes_password(connection: Connection) -> bool:
+    """Ingest routes take the token as a Basic password too, since many devices offer no more."""
+    handler = connection.scope.get("route_handler")
+    return handler is not None and handler.opt.get("scope") == "ingest"
+
+
 def bearer_token(connection: Connection) -> str:
     scheme, _, token = connection.headers.get("authorization", "").partition(" ")
+    if scheme.lower() == "basic" and takes_password(connection):
+        with suppress(ValueError):
+            password = base64.b64decode(token).rpartition(b":")[2].decode("ascii").strip()
+            return password if password.isprintable() else ""
     return token.strip() if scheme.lower() == "bearer" else ""
 
 

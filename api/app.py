@@ -1,7 +1,7 @@
 """The application factory."""
 
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from contextlib import AsyncExitStack, asynccontextmanager
 from typing import Any
 
 from litestar import Litestar, Request, Response, Router
@@ -9,10 +9,9 @@ from litestar.datastructures import ResponseHeader, State
 from litestar.di import Provide
 
 from waypost.api import access, console, errors, openapi
+from waypost.api.body import MAX_BODY_BYTES, WholeRequest
 from waypost.api.store import Store
 from waypost.discovery import modules_in
-
-MAX_BODY_BYTES = 4 << 20
 
 
 def _answer_failure(request: Request[Any, Any, Any], error: Exception) -> Response[Any]:
@@ -27,8 +26,9 @@ def create_app(database_url: str, mode: str = "site") -> Litestar:
     store = Store(database_url)
 
     @asynccontextmanager
-    async def connected(_: Litestar) -> AsyncIterator[None]:
-        async with store.pool:
+    async def connected(app: Litestar) -> AsyncIterator[None]:
+        # A route that opens something for the app's lifetime leaves its closing to `exits`.
+        async with store.pool, AsyncExitStack() as app.state.exits:
             yield
 
     async def provide_store() -> Store:
@@ -52,6 +52,7 @@ def create_app(database_url: str, mode: str = "site") -> Litestar:
         logging_config=None,
         on_startup=[openapi.describe_access_and_errors],
         openapi_config=openapi.config(),
+        request_class=WholeRequest if mode == "site" else None,
         request_max_body_size=MAX_BODY_BYTES,
         response_headers=[ResponseHeader(name="X-Content-Type-Options", value="nosniff")],
         state=State({"store": store, "mode": mode}),

@@ -9,6 +9,7 @@ from litestar import Request, Response
 from litestar.exceptions import HTTPException, SerializationException
 
 from waypost import database
+from waypost.api.access import takes_password
 from waypost.errors import WaypostError
 
 log = logging.getLogger(__name__)
@@ -20,12 +21,15 @@ _CODES = {
     404: "not_found",
     405: "method_not_allowed",
     409: "conflict",
+    411: "length_required",
     413: "too_large",
     415: "unsupported_media_type",
     429: "rate_limited",
     500: "internal",
     503: "unavailable",
 }
+_OUTAGES = {"53100": "the database's disk is full", "25006": "the database is read-only"}
+_UNAVAILABLE = "the database is unavailable or busy"
 _SEE_DOCS = "See /docs for each route and what it takes."
 
 
@@ -37,6 +41,15 @@ class Problem(msgspec.Struct):
     hint: str
 
 
+class Refused(HTTPException):
+    """A refusal that is made in Python, with its remedy."""
+
+    def __init__(self, status: int, message: str, hint: str, retry_after: int | None = None):
+        headers = {"Retry-After": str(retry_after)} if retry_after else None
+        super().__init__(status_code=status, detail=message, headers=headers)
+        self.hint = hint
+
+
 def explain(error: Exception) -> tuple[int, Problem]:
     """The status and body for an exception. Our SQLSTATEs are WP and the status."""
     state = getattr(error, "sqlstate", None) or ""
@@ -45,9 +58,11 @@ def explain(error: Exception) -> tuple[int, Problem]:
         hint = error.diag.message_hint or ""
     elif isinstance(error, psycopg.DataError | psycopg.errors.ProgramLimitExceeded):
         status, message, hint = 400, database.describe(error), _SEE_DOCS
-    elif isinstance(error, psycopg.OperationalError):
+    elif isinstance(error, psycopg.OperationalError | psycopg.errors.ReadOnlySqlTransaction):
         log.warning("the database failed a request: %s", database.describe(error))
-        status, message, hint = 503, "the database is unavailable or busy", "Try again shortly."
+        status, message, hint = 503, _OUTAGES.get(state, _UNAVAILABLE), "Try again shortly."
+    elif isinstance(error, Refused):
+        status, message, hint = error.status_code, error.detail, error.hint
     elif isinstance(error, WaypostError):
         status, message, hint = 400, error.message, error.hint
     elif isinstance(error, HTTPException) and error.status_code != 500:
@@ -66,11 +81,13 @@ def _detail(error: HTTPException) -> str:
     return error.detail
 
 
-def to_response(_: Request[Any, Any, Any], error: Exception) -> Response[Problem]:
+def to_response(request: Request[Any, Any, Any], error: Exception) -> Response[Problem]:
     status, problem = explain(error)
     headers = dict(getattr(error, "headers", None) or {})
     if status == 401:
-        headers["WWW-Authenticate"] = "Bearer"
+        # Some clients send their password only once they are asked for it.
+        basic = 'Basic realm="Waypost", ' if takes_password(request) else ""
+        headers["WWW-Authenticate"] = f"{basic}Bearer"
     if status in (429, 503):
         # A rate limit in SQL gives its seconds as the error's DETAIL.
         detail = error.diag.message_detail if isinstance(error, psycopg.Error) else None

@@ -41,6 +41,9 @@ def config() -> OpenAPIConfig:
         components=spec.Components(
             security_schemes={
                 "token": spec.SecurityScheme(type="http", scheme="bearer"),
+                "password": spec.SecurityScheme(
+                    "http", "The token as the password, with any user name.", scheme="basic"
+                ),
                 "push": spec.SecurityScheme(
                     "apiKey", name="X-Customer-Token", security_scheme_in="header"
                 ),
@@ -53,6 +56,9 @@ def describe_access_and_errors(app: Litestar) -> None:
     """Add each route's scope and the one error format, which no handler's signature shows."""
     document = app.openapi_schema
     document.components.schemas["Problem"] = _PROBLEM
+    # Generators name a class by its title, which two modules may share; the key is unique.
+    for key, schema in document.components.schemas.items():
+        schema.title = key
     problem = spec.OpenAPIMediaType(schema=spec.Reference("#/components/schemas/Problem"))
     for route in app.routes:
         item = (document.paths or {}).get(route.path_format)
@@ -68,6 +74,8 @@ def describe_access_and_errors(app: Litestar) -> None:
                     )
                 if scope := handler.opt.get("scope") or handler.opt.get("checks_scope"):
                     operation.security = [{"token": [scope]}]
+                    if scope == "ingest":
+                        operation.security.append({"password": []})
                 elif scheme := handler.opt.get("security"):
                     operation.security = [{scheme: []}]
 

@@ -30,6 +30,7 @@ from waypost.api.app import create_app
 from waypost.api.store import Store
 from waypost.embedded import OWNER, SERVICE, EmbeddedPostgres
 from waypost.migrate import migrate
+from waypost.parts.api import configure
 
 
 @pytest.fixture(scope="session")
@@ -159,8 +160,7 @@ def api_url(service_url, mode):
     app.state.store.pool = Store(service_url).pool
     for key in app.state.keys() - {"store", "mode"}:
         del app.state[key]
-    config = uvicorn.Config(app, port=port, log_config=None, ws="none")
-    http = uvicorn.Server(config)
+    http = uvicorn.Server(configure(app, port=port))
     thread = threading.Thread(target=http.run, daemon=True)
     thread.start()
     eventually(lambda: http.started)
