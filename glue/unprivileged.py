@@ -5,16 +5,18 @@ is done by opening up anyone's folders.
 """
 
 import os
-import pwd
 import shutil
 import subprocess
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 from waypost.errors import WaypostError
+
+with suppress(ImportError):  # Windows lacks it, and has no embedded server.
+    import pwd
 
 CACHE = Path("/var/cache/waypost")
 

@@ -1,7 +1,6 @@
 """waypost up and waypost demo: everything, in one process."""
 
 import asyncio
-import fcntl
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
@@ -13,7 +12,6 @@ from waypost import database, migrate, runtime
 from waypost.cli.base import Target, cli, default_folder, mode_option, with_target
 from waypost.cli.parts import announce, client_id_option, host_option, mqtt_url_option, port_option
 from waypost.discovery import modules_in
-from waypost.errors import WaypostError
 from waypost.runtime import Part, Ready, Runtime
 
 mqtt_port_option = click.option(
@@ -80,7 +78,7 @@ def _migrated(target: Target, mode: str | None, host: str, port: int) -> Iterato
     with ExitStack() as stack:
         server = None if target.url else stack.enter_context(target.server)
         if server:
-            stack.enter_context(_only_one(server.folder))
+            stack.enter_context(server.only_one())
             server.create_database()
         url = server.url() if server else str(target.url)
         before = migrate.migrate(url, mode)
@@ -91,18 +89,6 @@ def _migrated(target: Target, mode: str | None, host: str, port: int) -> Iterato
             port,
             embedded=server,
         )
-
-
-@contextmanager
-def _only_one(folder: Path) -> Iterator[None]:
-    with (folder / "up.lock").open("a") as lock:
-        try:
-            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise WaypostError(
-                f"Waypost is already running in {folder}", "Stop it, or give another --data."
-            ) from None
-        yield
 
 
 def _run(chosen: Runtime, mqtt_port: int, parts: Sequence[Part]) -> None:
