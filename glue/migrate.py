@@ -3,15 +3,16 @@
 import logging
 import re
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
-from psycopg import errors, sql
+from psycopg import errors
 
-from waypost import database, dbmate
+from waypost import database, dbmate, migration_record
 from waypost.database import Connection
 from waypost.errors import WaypostError
+from waypost.migration_record import Record
 from waypost.schema import VERSION, Migration, Schema, pgmq_script
 
 log = logging.getLogger(__name__)
@@ -21,6 +22,25 @@ _STAY_LOCAL = (
     "select set_config('citus.enable_ddl_propagation', 'off', false)"
     " from pg_extension where extname = 'citus';\n"
 )
+# Whoever upgrades, a superuser too, does so as the role that owns Waypost's objects. Its functions
+# run with its rights, and could not read a new table that belonged to another.
+_AS_OWNER = (
+    "select set_config('role', pg_get_userbyid(nspowner), {local}) from pg_namespace"
+    " where nspname = 'core' and pg_get_userbyid(nspowner) <> current_user;\n"
+)
+_BLOCKERS = """
+    select distinct format(
+        'session %%s of the login %%s (%%s)', a.pid, a.usename,
+        coalesce(nullif(a.application_name, ''), 'no application name')
+    ) as session, l.pid, l.virtualtransaction
+    from pg_locks l
+    join pg_stat_activity a using (pid)
+    join pg_class c on c.oid = l.relation
+    join pg_namespace n on n.oid = c.relnamespace
+    where a.datname = current_database() and l.pid <> pg_backend_pid() and l.granted
+        and n.nspname = any(%s) and a.usename is not null
+"""
+PATIENCE_SECONDS = 60.0
 _IS_DISTRIBUTED = "select from pg_tables where (schemaname, tablename) = ('cluster', 'anchor')"
 
 
@@ -35,6 +55,7 @@ class Status:
     code_version: str | None
     functions_current: bool
     distributed: bool
+    record: Record = field(default_factory=Record)
 
     @property
     def current(self) -> bool:
@@ -60,20 +81,13 @@ def _release(version: str) -> list[int]:
     return [int(number) for number in re.findall(r"\d+", version)[:3]]
 
 
-def _table() -> sql.Identifier:
-    return sql.Identifier(*dbmate.settings()["migrations-table"].split("."))
-
-
 def status(db: Connection, schema: Schema = SCHEMA) -> Status:
-    try:
-        rows = db.execute(sql.SQL("select version from {}").format(_table())).fetchall()
-    except errors.UndefinedTable:
-        rows = []
+    record = migration_record.find(db)
     try:
         installed = database.one(db.execute("select * from core.describe_installation()"))
     except (errors.InvalidSchemaName, errors.UndefinedFunction):
         installed = {}
-    versions = {row["version"] for row in rows}
+    versions = record.versions
     known = schema.migrations
     return Status(
         applied=[migration for migration in known if migration.version in versions],
@@ -83,6 +97,7 @@ def status(db: Connection, schema: Schema = SCHEMA) -> Status:
         code_version=installed.get("code_version"),
         functions_current=installed.get("code_checksum") == schema.checksum,
         distributed=bool(db.execute(_IS_DISTRIBUTED).rowcount),
+        record=record,
     )
 
 
@@ -116,12 +131,8 @@ def _alone(url: str) -> Iterator[Connection]:
         locked(guard),
         database.connect(url, "migrate") as db,
     ):
+        db.execute(_AS_OWNER.format(local="false").encode())
         yield db
-
-
-def _grant_record() -> str:
-    """Lets Waypost's processes see which migrations are applied."""
-    return f"grant select on {_table().as_string()} to waypost_app;\n"
 
 
 def migrate(
@@ -136,13 +147,14 @@ def migrate(
             mode = mode or before.mode or "hub"
             db.execute(schema.cluster_check(mode).encode())
         db.add_notice_handler(_pass_on_warning)
+        if not before.distributed:
+            db.execute(_STAY_LOCAL)
+        db.execute(pgmq_script().encode())
+        if before.pending:
+            _patiently(db, lambda: dbmate.run(db, schema.root, "migrate", before.record.table))
         if not before.current:
-            if not before.distributed:
-                db.execute(_STAY_LOCAL)
-            db.execute(pgmq_script().encode())
-            if before.pending:
-                dbmate.run(db, schema.root, "migrate")
-            _load_functions(db, _grant_record() + schema.functions_script(mode, before.distributed))
+            functions = schema.functions_script(mode, before.distributed)
+            _load_functions(db, before.record.grants() + functions)
         if distribute and not before.distributed:
             _load_functions(db, schema.read("distribute/prepare.sql"))
             _load_functions(db, schema.functions_script(mode, distributed=True))
@@ -157,18 +169,37 @@ def _pass_on_warning(notice: errors.Diagnostic) -> None:
 
 
 def _load_functions(db: Connection, script: str) -> None:
-    for _ in range(60):
+    def load() -> None:
+        with db.transaction():
+            db.execute(script.encode())
+
+    _patiently(db, load)
+
+
+def _patiently(db: Connection, step: Callable[[], None]) -> None:
+    """Run a step that gives way to any lock in its path, until it gets through."""
+    deadline = time.monotonic() + PATIENCE_SECONDS
+    said = ""
+    while True:
         try:
-            with db.transaction():
-                db.execute(script.encode())
+            return step()
         except (errors.LockNotAvailable, errors.DeadlockDetected):
-            time.sleep(0.5)
-        else:
-            return
-    raise WaypostError(
-        "another session has kept one of Waypost's views in use for a minute",
-        'The old functions are still in place. End that session and run "waypost migrate" again.',
-    )
+            blockers = _lasting_transactions(db)
+        if time.monotonic() > deadline:
+            raise WaypostError(
+                f"Waypost's tables or views are kept in use by {blockers or 'other sessions'}",
+                'End that transaction, or stop the traffic, and run "waypost migrate" again.',
+            )
+        if blockers and blockers != said:
+            log.warning("waiting for the transaction in %s", said := blockers)
+
+
+def _lasting_transactions(db: Connection) -> str:
+    """The sessions that use Waypost's objects, and are in the same transaction a moment later."""
+    before = db.execute(_BLOCKERS, [SCHEMA.names]).fetchall()
+    time.sleep(0.5)
+    after = db.execute(_BLOCKERS, [SCHEMA.names]).fetchall()
+    return ", ".join(row["session"] for row in after if row in before)
 
 
 def rollback(url: str, schema: Schema = SCHEMA) -> Migration:
@@ -178,7 +209,7 @@ def rollback(url: str, schema: Schema = SCHEMA) -> Migration:
         found.refuse_newer()
         if not found.applied:
             raise WaypostError("no migration is applied", "There is nothing to roll back.")
-        dbmate.run(db, schema.root, "rollback")
+        _patiently(db, lambda: dbmate.run(db, schema.root, "rollback", found.record.table))
         if len(found.applied) > 1:
             db.execute("update core.installation set code_checksum = null")
         return found.applied[-1]
@@ -190,14 +221,18 @@ def script(
     schema: Schema = SCHEMA,
     *,
     distributed: bool = False,
+    record: Record | None = None,
 ) -> str:
     """What `migrate` would run, for a DBA to read and apply with psql."""
-    table = _table().as_string()
+    record = record or Record()
+    table = record.table
     steps = [
         ("" if distributed else _STAY_LOCAL) + pgmq_script(),
-        f"create table if not exists {table} (version varchar primary key);\n",
+        record.creation(),
         *(f"{each.up}insert into {table} values ('{each.version}');\n" for each in pending),
-        _grant_record() + schema.functions_script(mode, distributed),
+        record.grants() + schema.functions_script(mode, distributed),
     ]
     head = f"-- Waypost {VERSION}. Apply with: psql -v ON_ERROR_STOP=1 -f FILE\n"
-    return head + "".join(f"\nbegin;\n{step}commit;\n" for step in steps)
+    head += "set standard_conforming_strings = on;\n"
+    begin = "begin;\n" + _AS_OWNER.format(local="true")
+    return head + "".join(f"\n{begin}{step}commit;\n" for step in steps)

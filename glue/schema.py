@@ -30,20 +30,28 @@ def pgmq_script() -> str:
     return f"""\
 do $waypost_pgmq$
 begin
-    if to_regclass('pgmq.meta') is not null then
-        return;
-    end if;
-    if exists (select from pg_available_extensions where name = 'pgmq') then
+    if to_regclass('pgmq.meta') is null and exists (
+        select from pg_available_extensions e
+        where e.name = 'pgmq'
+            and string_to_array(substring(e.default_version from '^[0-9.]*[0-9]'), '.')::integer[]
+                >= array[1, 7]
+    ) then
         begin
             create extension pgmq;
-            return;
         exception when insufficient_privilege then
             null;
         end;
     end if;
-    execute {_quoted(plain.read_text(encoding="utf-8"))};
-    revoke all on all routines in schema pgmq from public;
-    comment on schema pgmq is {_literal(plain.with_name("VERSION").read_text().split()[-1])};
+    if to_regclass('pgmq.meta') is null then
+        execute {_quoted(plain.read_text(encoding="utf-8"))};
+        revoke all on all routines in schema pgmq from public;
+        comment on schema pgmq is {_literal(plain.with_name("VERSION").read_text().split()[-1])};
+    end if;
+    if to_regprocedure('pgmq.pop(text, integer)') is null then
+        raise exception 'the pgmq in this database is older than 1.7, which Waypost needs'
+        using errcode = 'WP409', hint = 'Run "alter extension pgmq update". If the server has no '
+            'newer one, drop the extension, or use another database: Waypost then brings its own.';
+    end if;
 end
 $waypost_pgmq$;
 """

@@ -1,12 +1,44 @@
 -- Opens the transaction that loads db/functions.
 
 set local search_path = pg_catalog, pg_temp;
+set local quote_all_identifiers = off;
 -- A body may call what a later file defines.
 set local check_function_bodies = off;
 -- Shorter than deadlock_timeout: when this meets live traffic, this gives way.
 set local lock_timeout = '500ms';
 
 select pg_advisory_xact_lock(hashtextextended('waypost.functions', 0)), pg_current_xact_id();
+
+-- The files replace inner views first, and a query locks outer ones first, so under steady traffic
+-- they would deadlock on every try. This takes the locks beforehand, in the traffic's order:
+-- the view by which each call checks its tenant, and then the others from the outside in.
+do $$
+declare
+    each_view record;
+begin
+    for each_view in
+        with recursive nested (oid, depth) as (
+            select to_regclass(name)::oid, 0
+            from unnest(array['core._unlimited_roles', 'core._visible_tenants']) name
+            union
+            select r.ev_class, n.depth + 1
+            from nested n
+            join pg_depend d on (d.refclassid, d.refobjid) = ('pg_class'::regclass, n.oid)
+            join pg_rewrite r on (d.classid, d.objid) = ('pg_rewrite'::regclass, r.oid)
+            where r.ev_class <> n.oid
+        )
+        select m.identity, c.relowner::regrole as owner
+        from nested n
+        join pg_class c using (oid)
+        join core.managed_object m on (m.kind, m.identity) = ('view', c.oid::regclass::text)
+        group by m.identity, c.relowner
+        order by m.identity <> 'core._callers_tenants', max(n.depth) desc
+    loop
+        -- This changes nothing. LOCK TABLE would lock the view's tables as well.
+        execute format('alter view %s owner to %s', each_view.identity, each_view.owner);
+    end loop;
+end
+$$;
 
 -- Grants that users made, to carry over to a function whose signature changes.
 select set_config('waypost.user_grants', coalesce(jsonb_agg(jsonb_build_object(
@@ -88,6 +120,26 @@ begin
             'vacuum_truncate = false, toast.vacuum_truncate = false)',
             'q_' || queue_name
         );
+    end loop;
+end
+$$;
+
+-- pgmq's own tables lack primary keys, so once published they could not be changed.
+do $$
+declare
+    command text;
+begin
+    for command in
+        select distinct on (c.oid) format(
+            'alter table %s replica identity using index %I', c.oid::regclass, x.relname
+        )
+        from pg_class c
+        join pg_index i on i.indrelid = c.oid and i.indisunique
+        join pg_class x on x.oid = i.indexrelid
+        where c.relnamespace = 'pgmq'::regnamespace and c.relreplident = 'd'
+            and c.relname in ('meta', 'topic_bindings') and pg_has_role(c.relowner, 'usage')
+    loop
+        execute command;
     end loop;
 end
 $$;

@@ -41,7 +41,11 @@ def command(
             _status(found)
         elif action == "sql":
             found.refuse_newer()
-            click.echo(migrate.script(found.pending, mode, distributed=found.distributed))
+            click.echo(
+                migrate.script(
+                    found.pending, mode, distributed=found.distributed, record=found.record
+                )
+            )
         else:
             if found.applied and not yes:
                 newest = found.applied[-1].path.stem

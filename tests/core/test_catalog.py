@@ -73,6 +73,20 @@ def test_no_call_can_be_taken_for_a_cast(db):
     assert db.column(f"{ROUTINES} and {takes_text} and {clash}") == []
 
 
+def test_every_table_can_be_published(db):
+    key = "exists (select from pg_index where indrelid = c.oid and indisprimary)"
+    assert db.column(f"{RELATIONS} and relkind = 'r' and relreplident = 'd' and not {key}") == []
+
+
+def test_what_limited_roles_may_call_checks_the_callers_tenants(db):
+    """core._visible_tenants alone cannot see who owns a materialized view that calls it."""
+    limited = " or ".join(
+        f"has_function_privilege('waypost_{role}', oid, 'execute')"
+        for role in ("analyst", "ingest")
+    )
+    assert db.column(f"{ROUTINES} and ({limited}) and prosrc ~ 'core._visible_tenants'") == []
+
+
 def test_public_views_are_barriers(db):
     barrier = "coalesce(reloptions, '{}') @> '{security_barrier=true}'"
     assert db.column(f"{RELATIONS} and relkind = 'v' and relname !~ '^_' and not {barrier}") == []

@@ -181,12 +181,18 @@ def test_functions_are_replaced_under_traffic(db, connect, release):
             connection.execute("select count(*) from tracking.assets")
         return count
 
-    with ThreadPoolExecutor(2) as pool:
+    def read(connection):
+        while not over.wait(0.005):
+            connection.execute("select count(*) from tracking.assets")
+
+    with ThreadPoolExecutor(3) as pool:
         lanes = [pool.submit(traffic, connect(), lane) for lane in range(2)]
+        reader = pool.submit(read, connect())
         try:
             for number in range(3):
                 release(f"-- release {number}")
         finally:
             over.set()
+    reader.result()
     db.drain()
     assert db.value("select count(*) from tracking.assets") == sum(lane.result() for lane in lanes)
