@@ -10,20 +10,35 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO
 
-from psycopg import errors, sql
+from psycopg import sql
 
 from waypost import database, embedded, migrate
+from waypost.backup_limits import left_out
 from waypost.database import Connection
 from waypost.errors import WaypostError
 
 _OUR_ROLES = {"waypost_app", "waypost_ingest", "waypost_analyst"}
 _GRANTEE = re.compile(r'^GRANT .* TO ("(?:[^"]|"")+"|[a-z0-9_$]+)(?: WITH GRANT OPTION)?;$', re.M)
+_OUR_TABLES = """
+    select
+        c.oid::regclass::text as name, c.relkind = 'p' as partitioned,
+        has_table_privilege(c.oid, 'select') and not row_security_active(c.oid) as readable
+    from pg_class c
+    join pg_namespace n on n.oid = c.relnamespace
+    where c.relkind in ('r', 'p', 'S') and (
+        n.nspname = any(%s) and c.relowner = n.nspowner
+        or n.nspname = 'pgmq' and c.relowner = (
+            select nspowner from pg_namespace where nspname = 'core'
+        )
+    )
+"""
 _AS_OWNER = "Give DATABASE_URL the login that owns the database, without a pooler between."
 
 
-def backup(url: str, file: Path, programs: Path | None = None) -> None:
-    """Write a pg_dump archive. The file is replaced only by one that is complete and on disk.
+def backup(url: str, file: Path, programs: Path | None = None) -> list[str]:
+    """Write a pg_dump archive, and return what it leaves out.
 
+    The file is replaced only by one that is complete and on disk.
     `programs` is the bin folder of the server's own build. Its pg_dump leaves out what is private
     to that build, such as column options that another would refuse.
     """
@@ -32,9 +47,11 @@ def backup(url: str, file: Path, programs: Path | None = None) -> None:
     conninfo, environment = database.for_program(url)
     with database.connect(url, "backup") as db, _held_still(db), _replacing(file) as draft:
         pg_dump = programs / "pg_dump" if programs else _program("pg_dump", db)
+        others = left_out(db)
         done = subprocess.run(
             [
                 pg_dump,
+                *(each.pg_dump_flag for each in others),
                 "--format=custom",
                 f"--file={draft}",
                 "--no-password",
@@ -46,6 +63,7 @@ def backup(url: str, file: Path, programs: Path | None = None) -> None:
         )
         if done.returncode:
             raise WaypostError(f"pg_dump failed: {_complaint(done.stderr)}", _AS_OWNER)
+    return [each.description for each in others]
 
 
 @contextmanager
@@ -54,16 +72,11 @@ def _held_still(db: Connection) -> Iterator[None]:
     with migrate.locked(db, shared=True):
         if not _holds_waypost(db):
             raise WaypostError("the database holds no Waypost", "Check DATABASE_URL or --data.")
-        partitioned = db.execute(
-            "select c.oid::regclass::text as name from pg_class c"
-            " where c.relkind = 'p' and c.relnamespace::regnamespace::text = any(%s)",
-            [migrate.SCHEMA.names],
-        )
-        try:
-            for table in partitioned.fetchall():
+        for table in db.execute(_OUR_TABLES, [migrate.SCHEMA.names]).fetchall():
+            if not table["readable"]:
+                raise WaypostError("this login may not read Waypost's tables", _AS_OWNER)
+            if table["partitioned"]:
                 db.execute(f"lock table {table['name']} in access share mode".encode())
-        except errors.InsufficientPrivilege:
-            raise WaypostError("this login may not read Waypost's tables", _AS_OWNER) from None
         yield
 
 
@@ -131,8 +144,8 @@ def _grantees(file: Path) -> set[str]:
 
 
 def _unpacking(file: Path) -> list[str | Path]:
-    flags = ["--no-owner", "--no-tablespaces", "--file=-"]
-    return [embedded.program("pg_restore"), *flags, file.absolute()]
+    flags = ["--no-owner", "--no-tablespaces", "--no-publications", "--no-subscriptions"]
+    return [embedded.program("pg_restore"), *flags, "--file=-", file.absolute()]
 
 
 def _load(db: Connection, url: str, file: Path, roles: set[str]) -> None:
@@ -187,7 +200,7 @@ def _missing(db: Connection, roles: set[str]) -> set[str]:
 
 def _program(name: str, db: Connection) -> Path:
     """The embedded program, unless the server needs TLS, which it lacks, or is newer than it."""
-    if not db.pgconn.ssl_in_use and db.info.server_version // 10000 <= embedded.MAJOR_VERSION:
+    if not db.pgconn.ssl_in_use and db.info.server_version // 10000 <= embedded.major_version():
         return embedded.program(name)
     if found := shutil.which(name):
         return Path(found)

@@ -23,8 +23,14 @@ from waypost.errors import WaypostError
 def backup_command(target: Target, file: Path, postgres: Path | None) -> None:
     """Write the whole database to FILE, pending work included. Waypost may keep running."""
     with _open_with(target, postgres) if postgres and not target.url else target.open() as url:
-        backup.backup(url, file, postgres)
+        left_out = backup.backup(url, file, postgres)
     click.echo(f"Backed up to {file} ({file.stat().st_size:,} bytes).")
+    if left_out:
+        click.echo(
+            "Left out what belongs to an analyst, or this login may not read: "
+            + ", ".join(map(plain, left_out))
+            + ". None of it is Waypost's. Its owners can save it with pg_dump."
+        )
 
 
 @contextmanager
