@@ -81,7 +81,7 @@ begin
         where kind = 'routine'
             and (is_public or (select p.prosecdef from pg_proc p where p.oid = ours.oid))
         union all
-        -- Every way in runs with these, so that no setting of a server or a caller changes a result.
+        -- Every way in runs with these, so that no setting of the server changes a result.
         select format(
             'alter routine %s set datestyle = ISO, YMD set intervalstyle = postgres '
             'set timezone = ''UTC'' set extra_float_digits = 1 set bytea_output = hex '
