@@ -1,20 +1,15 @@
-"""python -m tests.release: at a release, adds what is new to promised.txt."""
+"""python -m tests.release [COMMIT]: freezes a release, and adds its names to promised.txt."""
 
+import subprocess
 import sys
 import tempfile
 from pathlib import Path
 
-from tests.release import names
-from tests.support.db import Db
-from waypost.embedded import EmbeddedPostgres
-from waypost.migrate import migrate
+from tests.release import history
+from tests.support.processes import environment
 
-with tempfile.TemporaryDirectory() as folder, EmbeddedPostgres(Path(folder)) as server:
-    server.create_database()
-    migrate(server.url())
-    with Db(server.url()) as db:
-        found = names.current(db)
-if broken := names.broken(names.promised(), found):
-    sys.exit("These are promised, and have gone or changed:\n" + "\n".join(broken))
-lines = (" ".join([f"{name}:", *parts]) + "\n" for name, parts in sorted(found.items()))
-names.PROMISED.write_text("".join(lines))
+revision = sys.argv[1] if sys.argv[1:] else "HEAD"
+commit = history.commit_of(revision) or sys.exit(f"There is no commit {revision}.")
+with tempfile.TemporaryDirectory() as folder:
+    released = environment(history.install(commit, Path(folder)))
+    sys.exit(subprocess.call([sys.executable, "-m", "tests.release.freeze", commit], env=released))

@@ -1,5 +1,6 @@
 """Every public name, each with its parts: arguments, columns, flags or fields."""
 
+import functools
 import hashlib
 import inspect
 import pkgutil
@@ -28,15 +29,17 @@ _COLUMNS = """array(
     select attname::text from pg_attribute
     where attrelid = {} and attnum > 0 and not attisdropped order by attnum
 )"""
+# A function is known by the arguments that a caller must give.
+ROUTINES = """
+    select p.*, format('%%s.%%s(%%s)', pronamespace::regnamespace, proname, (
+        select string_agg(t::regtype::text, ', ')
+        from unnest((proargtypes::oid[])[:pronargs - pronargdefaults - 1]) t
+    )) as name
+    from pg_proc p
+    where pronamespace::regnamespace::text = any(%s) and proname !~ '^_'
+"""
 _SQL = f"""
-    with routines as (
-        select p.*, format('%%s.%%s(%%s)', pronamespace::regnamespace, proname, (
-            select string_agg(t::regtype::text, ', ')
-            from unnest((proargtypes::oid[])[:pronargs - pronargdefaults - 1]) t
-        )) as name
-        from pg_proc p
-        where pronamespace::regnamespace::text = any(%s) and proname !~ '^_'
-    )
+    with routines as ({ROUTINES})
     select 'function ' || name, coalesce(proargnames[:pronargs], '{{}}') from routines
     union all
     select 'result ' || name, proargnames[pronargs + 1:] || {_COLUMNS.format("t.typrelid")}
@@ -53,11 +56,22 @@ _SQL = f"""
 """
 
 
-def _commands(command, path):
-    variables = [each.envvar for each in command.params if each.envvar]
-    yield f"command {path}", [name for each in command.params for name in each.opts] + variables
+def commands(command=cli, path="waypost"):
+    modules_in("waypost.cli")
+    yield path, command
     for name, child in command.commands.items() if isinstance(command, click.Group) else ():
-        yield from _commands(child, f"{path} {name}")
+        yield from commands(child, f"{path} {name}")
+
+
+def _flags(command):
+    variables = [each.envvar for each in command.params if each.envvar]
+    return [name for each in command.params for name in each.opts] + variables
+
+
+def resolved(node, document):
+    if "$ref" in node:
+        return document["components"]["schemas"][node["$ref"].split("/")[-1]]
+    return node
 
 
 def _fields(node, document):
@@ -66,36 +80,38 @@ def _fields(node, document):
         return {name for each in node for name in _fields(each, document)}
     if not isinstance(node, dict):
         return set()
-    if "$ref" in node:
-        return _fields(document["components"]["schemas"][node["$ref"].split("/")[-1]], document)
+    node = resolved(node, document)
     own = {node["name"]} if "in" in node else set(node.get("properties", ()))
     return own | _fields(list(node.values()), document)
 
 
-def _routes(mode):
-    document = create_app("", mode).openapi_schema.to_schema()
-    for path, item in document["paths"].items():
-        for method, operation in item.items():
-            # Litestar's own, which the running app replaces by its one error format.
-            operation["responses"].pop("400", None)
-            yield f"route {method.upper()} {path}", sorted(_fields(operation, document))
+@functools.cache
+def routes():
+    """(name, operation, its OpenAPI document) for each route of a site and of a hub."""
+    found = []
+    for mode in ("site", "hub"):
+        document = create_app("", mode).openapi_schema.to_schema()
+        for path, item in document["paths"].items():
+            for method, operation in item.items():
+                # Litestar's own, which the running app replaces by its one error format.
+                operation["responses"].pop("400", None)
+                found.append((f"{method.upper()} {path}", operation, document))
+    return found
 
 
-def _python(name):
+def parameters(name):
     found = pkgutil.resolve_name(name)
     is_ours = getattr(found, "__module__", "").startswith("waypost")
-    return list(inspect.signature(found).parameters) if is_ours else []
+    return inspect.signature(found).parameters.values() if is_ours else []
 
 
 def current(db):
-    modules_in("waypost.cli")
     return dict(
         [
             *db.rows(_SQL, SCHEMA.names),
-            *_commands(cli, "waypost"),
-            *_routes("site"),
-            *_routes("hub"),
-            *((f"python {name}", _python(name)) for name in PYTHON),
+            *((f"command {path}", _flags(command)) for path, command in commands()),
+            *((f"route {name}", sorted(_fields(*about))) for name, *about in routes()),
+            *((f"python {name}", [each.name for each in parameters(name)]) for name in PYTHON),
             *(
                 (
                     f"migration {each.path.name}",

@@ -1,0 +1,65 @@
+"""A release's own programs, beside today's."""
+
+import httpx
+import pytest
+
+from tests.release import answers, frozen, scene
+from tests.support import processes
+from tests.support.db import Db
+from tests.support.system import eventually, free_port
+from waypost.embedded import EmbeddedPostgres
+
+
+@pytest.fixture
+def restore(release, released_code):
+    """Has the release restore its backup, which leaves the database at its own schema."""
+
+    def run(mode, *flags, **env):
+        with release.backup(mode) as file:
+            frozen.succeed(processes.run("restore", file, *flags, **released_code, **env))
+
+    return run
+
+
+def test_a_released_site_pushes_to_todays_hub_and_its_folder_opens(
+    release, released_code, restore, upgraded, spawn, tmp_path
+):
+    secrets, hub = release.read("about")["secrets"], upgraded("hub")
+    restore("site", "--data", tmp_path)
+    with EmbeddedPostgres(tmp_path) as server, frozen.serving(hub) as url:
+        for tenant in ("default", "depot"):
+            token = secrets["push"][tenant]
+            frozen.succeed(frozen.push(server.url(), url, tenant, token, **released_code))
+    hub.drain()
+    answers.assert_same(hub, release.read("hub-finished"), but_tenant=scene.WRONG)
+
+    port = free_port()
+    up = spawn("up", "--data", tmp_path, "--port", port, "--mqtt-port", free_port()).wait_for()
+    recorded = release.read("site-finished")
+    del recorded["fleet.links"]
+    with Db(up.said("Database")) as site:
+        eventually(lambda: not site.value("select sum(messages) from core.list_queues()"))
+        site.drain()
+        answers.assert_same(site, recorded, but_tenant=scene.WRONG)
+    statuses = {
+        name: httpx.get(
+            f"http://127.0.0.1:{port}/api/metering/devices",
+            headers={"Authorization": f"Bearer {token}"},
+            trust_env=False,
+        ).status_code
+        for name, token in secrets["api"].items()
+    }
+    assert statuses == {"admin": 200, "read": 200, "ingest": 403, "resolve": 403, "revoked": 401}
+
+
+def test_todays_site_pushes_to_a_released_hub(
+    release, released_code, restore, upgraded, new_database
+):
+    site, tokens = upgraded("site"), release.read("about")["secrets"]["push"]
+    with Db(new_database(None)) as hub:
+        restore("hub", DATABASE_URL=hub.url)
+        with frozen.serving(hub, **released_code) as url:
+            for tenant in ("default", "depot"):
+                frozen.succeed(frozen.push(site.url, url, tenant, tokens[tenant]))
+        hub.drain()
+        answers.assert_same(hub, release.read("hub-finished"))
