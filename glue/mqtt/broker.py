@@ -10,7 +10,8 @@ HOST = "127.0.0.1"
 
 
 def url(port: int) -> str:
-    return f"mqtt://{HOST}:{port}?protocol=3.1.1"
+    """Its sessions end with the process, as the start-up message says, so they are not watched."""
+    return f"mqtt://{HOST}:{port}?protocol=3.1.1&health=off"
 
 
 def on_port(port: int) -> Part:

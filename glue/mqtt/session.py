@@ -7,15 +7,16 @@ paho client underneath. That is why its version is pinned; tests/mqtt guards bot
 import asyncio
 import socket
 from collections import deque
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Coroutine
 from contextlib import asynccontextmanager, suppress
 from datetime import UTC, datetime
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import aiomqtt
-from paho.mqtt.client import MQTTMessage
+from paho.mqtt.client import ConnectFlags, MQTTMessage
 from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
+from paho.mqtt.reasoncodes import ReasonCode
 
 from waypost.mqtt.address import Address
 
@@ -28,51 +29,60 @@ RECEIVE_MAXIMUM = 3 * BATCH_MESSAGES
 # Enough of a payload for the database to see that it is past the limit.
 _KEPT_BYTES = (4 << 20) + 1
 _NEVER_EXPIRES = 0xFFFFFFFF
+# An answer may be queued behind a backlog that is only read as batches are stored.
+_ANSWER_SECONDS = 3600
+
+T = TypeVar("T")
 
 
 class Message(NamedTuple):
     topic: str
     payload: bytes
     received_at: datetime
+    # Replayed by the broker on subscribing, and so of any age.
+    retained: bool
     mid: int
     qos: int
 
 
 class Session:
-    def __init__(self, client: aiomqtt.Client, group: str) -> None:
+    def __init__(self, client: aiomqtt.Client) -> None:
         self._client = client
         self._paho = client._client
         self._paho.manual_ack_set(True)
         self._paho.on_message = self._on_message
         self._paho.disable_logger()
-        self._prefix = f"$share/{group}/" if group else ""
-        self._filters: set[str] = set()
+        self._paho.on_connect = self._on_connect
+        self.resumed = False
+        # The seconds for which the broker keeps the session, if it names a limit.
+        self.expiry: int | None = None
         self._waiting: deque[Message] = deque()
         self._waiting_bytes = 0
         self._news = asyncio.Event()
         self._paused = False
 
-    async def follow(self, filters: set[str]) -> None:
-        """Be subscribed to these filters, and to no other that this connection asked for."""
-        if added := sorted(filters - self._filters):
-            # The broker's answer may be queued behind a backlog that is only read as batches
-            # are stored, so it is only waited for while there is room to read.
-            request = asyncio.ensure_future(
-                self._client.subscribe([(self._prefix + each, 1) for each in added], timeout=3600)
-            )
-            while not (request.done() or self._paused or self._client._disconnected.done()):
-                await asyncio.wait([request], timeout=0.05)
-            if request.done():
-                _check_granted(added, request.result())
-            else:
-                request.add_done_callback(lambda late: late.cancelled() or late.exception())
-        for each in self._filters - filters:
-            self._paho.unsubscribe(self._prefix + each)
-        self._filters = filters
+    async def subscribe(self, pattern: str) -> str | None:
+        """Why the broker does not grant a filter at QoS 1, or None if it does."""
+        (code,) = await self._answer(self._client.subscribe(pattern, 1, timeout=_ANSWER_SECONDS))
+        assert isinstance(code, ReasonCode)
+        if code.is_failure:
+            return str(code).lower()
+        return "it grants QoS 0 only" if code.value == 0 else None
 
-    async def unsubscribe(self, filters: set[str]) -> None:
-        self._filters = filters
-        await self.follow(set())
+    async def unsubscribe(self, pattern: str) -> None:
+        await self._answer(self._client.unsubscribe(pattern, timeout=_ANSWER_SECONDS))
+
+    async def _answer(self, call: Coroutine[Any, Any, T]) -> T:
+        """aiomqtt would wait out its timeout on a connection that has closed."""
+        request = asyncio.ensure_future(call)
+        either: list[asyncio.Future[Any]] = [request, self._client._disconnected]
+        try:
+            await asyncio.wait(either, return_when=asyncio.FIRST_COMPLETED)
+            if request.done():
+                return request.result()
+            raise aiomqtt.MqttError("disconnected")
+        finally:
+            request.cancel()
 
     async def next_batch(self, timeout: float) -> list[Message]:
         """All that waits, up to a batch: batches grow with the load, and add no delay."""
@@ -131,19 +141,23 @@ class Session:
     def _full(self) -> bool:
         return len(self._waiting) >= WAITING_MESSAGES or self._waiting_bytes >= WAITING_BYTES
 
+    def _on_connect(
+        self, client: Any, data: Any, flags: ConnectFlags, code: ReasonCode, properties: Any
+    ) -> None:
+        self.resumed = flags.session_present
+        expiry = getattr(properties, "SessionExpiryInterval", _NEVER_EXPIRES)
+        self.expiry = None if expiry == _NEVER_EXPIRES else expiry
+        self._client._on_connect(client, data, flags, code, properties)
+
     def _on_message(self, _client: Any, _data: Any, message: MQTTMessage) -> None:
+        # A broker should refuse such a topic. One that does not would send it again for ever.
+        topic = message._topic.decode(errors="replace").replace("\0", "\ufffd")
         payload = bytes(message.payload[:_KEPT_BYTES])
         self._waiting.append(
-            Message(message.topic, payload, datetime.now(UTC), message.mid, message.qos)
+            Message(topic, payload, datetime.now(UTC), message.retain, message.mid, message.qos)
         )
         self._waiting_bytes += len(payload)
         self._news.set()
-
-
-def _check_granted(filters: list[str], answers: Any) -> None:
-    for pattern, answer in zip(filters, answers, strict=True):
-        if answer.is_failure or answer.value == 0:
-            raise aiomqtt.MqttError(f"it does not grant {pattern} at QoS 1 ({answer})")
 
 
 @asynccontextmanager
@@ -162,7 +176,12 @@ async def open_session(
         socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
         **options,
     )
-    session = Session(client, address.group)
-    async with client:
-        session.start_reading()
-        yield session
+    session = Session(client)
+    try:
+        async with client:
+            session.start_reading()
+            yield session
+    finally:
+        # aiomqtt leaves the socket open when the broker does not answer in time. A late answer
+        # would then make a second connection under this client id.
+        client._client._sock_close()

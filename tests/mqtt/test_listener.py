@@ -1,38 +1,17 @@
 """The listener, as a real process, against a real Mosquitto."""
 
 import asyncio
-import json
 import subprocess
 from contextlib import contextmanager
 
 import psutil
 import pytest
 
+from tests.mqtt.support import TOPIC, await_reads, reads
 from tests.support.mosquitto import Mosquitto
 from tests.support.system import eventually, free_port, need
 from waypost.mqtt.address import Address
 from waypost.mqtt.session import open_session
-
-TOPIC = "waypost/default/reads/r1"
-
-
-def reads(numbers, topic=TOPIC, **more):
-    return [(topic, json.dumps({"epc": f"{n:08X}", "time": 1772439330, **more})) for n in numbers]
-
-
-def await_reads(db, count):
-    eventually(lambda: db.value("select count(*) from iot.tag_reads") >= count)
-    assert db.value("select count(*) from iot.tag_reads") == count
-
-
-@pytest.fixture
-def listen(spawn, service_url, mosquitto):
-    def start(*flags, options=""):
-        return spawn(
-            "listen", *flags, DATABASE_URL=service_url, MQTT_URL=mosquitto.url + options
-        ).wait_for()
-
-    return start
 
 
 @contextmanager
@@ -162,7 +141,7 @@ def test_a_new_route_is_subscribed_without_a_restart(db, cli, listen, mosquitto)
 def test_aiomqtt_still_lets_us_acknowledge_by_hand(mosquitto):
     async def visit(acknowledge):
         async with open_session(Address.parse(mosquitto.url), "guard") as session:
-            await session.follow({"t"})
+            await session.subscribe("t")
             batch = await session.next_batch(timeout=1)
             if acknowledge:
                 session.acknowledge(batch)

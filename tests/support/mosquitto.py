@@ -40,7 +40,7 @@ class Mosquitto:
         publish(self.port, messages, **options)
 
 
-def publish(port, messages, qos=1, **options):
+def publish(port, messages, qos=1, retain=False, **options):
     """Publish (topic, payload) pairs, and return once the broker has acknowledged them."""
 
     async def send():
@@ -49,7 +49,7 @@ def publish(port, messages, qos=1, **options):
 
             async def lane():
                 for topic, payload in pending:
-                    await client.publish(topic, payload, qos)
+                    await client.publish(topic, payload, qos, retain)
 
             await asyncio.gather(*(lane() for _ in range(10)))
 

@@ -54,7 +54,8 @@ end
 $$;
 
 create or replace function core.ingest_messages(
-    topics text[], payloads bytea[], received_at timestamptz[] default null
+    topics text[], payloads bytea[], received_at timestamptz[] default null,
+    retained boolean[] default null
 ) returns core.ingest_result language plpgsql security definer
 set search_path = pg_catalog, pg_temp set jit = off set work_mem = '32MB' as $$
 declare
@@ -77,9 +78,13 @@ begin
             select
                 r.tenant_id, r.kind, r.device, m.topic, m.payload, p.document,
                 coalesce(m.at, clock_timestamp()) as at, coalesce(r.problem, p.problem) as problem
-            from unnest(topics, payloads, received_at) m (topic, payload, at)
+            from unnest(topics, payloads, received_at, retained) m (topic, payload, at, is_old)
             join routed r using (topic)
             cross join core._parse_payload(m.payload) p
+            -- A retained message is of any age, so its receipt cannot date it.
+            where m.is_old is not true or coalesce(r.problem, p.problem) is not null
+                or p.document @? 'strict $.**{0 to 3} ? (@.type() == "object").keyvalue() '
+                    '? (@.key like_regex "^(time|timestamp|ts)$" flag "i")'
         )
         select
             tenant_id, kind,
@@ -110,7 +115,7 @@ begin
     );
 end
 $$;
-comment on function core.ingest_messages(text[], bytea[], timestamptz[]) is
+comment on function core.ingest_messages(text[], bytea[], timestamptz[], boolean[]) is
 'Routes and ingests a batch of MQTT messages. Whatever cannot be used becomes a dead letter, so '
 'all of them may be acknowledged once this commits.';
 
