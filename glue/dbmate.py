@@ -65,6 +65,7 @@ def _session_settings(db: Connection) -> dict[str, str]:
         "role": session["role"],
         # While a migration waits for a table, all traffic to that table waits behind it.
         "lock_timeout": "500ms",
+        "statement_timeout": "0",
         "standard_conforming_strings": "on",
         "timezone": "UTC",
     } | ({_PROPAGATE: "off"} if session["propagate"] == "off" else {})

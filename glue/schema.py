@@ -50,7 +50,8 @@ begin
     if to_regprocedure('pgmq.pop(text, integer)') is null then
         raise exception 'the pgmq in this database is older than 1.7, which Waypost needs'
         using errcode = 'WP409', hint = 'Run "alter extension pgmq update". If the server has no '
-            'newer one, drop the extension, or use another database: Waypost then brings its own.';
+            'newer one, Waypost brings its own to a database without it. Dropping the extension '
+            'deletes the messages that wait in it.';
     end if;
 end
 $waypost_pgmq$;

@@ -6,6 +6,7 @@ set local quote_all_identifiers = off;
 set local check_function_bodies = off;
 -- Shorter than deadlock_timeout: when this meets live traffic, this gives way.
 set local lock_timeout = '500ms';
+set local statement_timeout = 0;
 
 select pg_advisory_xact_lock(hashtextextended('waypost.functions', 0)), pg_current_xact_id();
 

@@ -14,7 +14,7 @@ from waypost.errors import WaypostError
 
 
 def main() -> None:
-    load_dotenv(".env")
+    load_dotenv(".env", encoding="utf-8-sig")
     # An exception, unlike the default action, lets an embedded server be stopped.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(128 + signal.SIGTERM))
     modules_in(__name__)

@@ -32,6 +32,8 @@ def configure(app: Litestar, **more: Any) -> uvicorn.Config:
         server_header=False,
         ws="none",
         lifespan="on",
+        # Longer than a proxy keeps an idle connection, which it might else use just as we close it.
+        timeout_keep_alive=130,
         timeout_graceful_shutdown=5,
         **more,
     )
