@@ -25,6 +25,12 @@ def ingest(db, rows, tenant="default"):
     return db.row("select * from metering.ingest(%s, %s)", tenant, text)
 
 
+def correct(db, action, device="m", **options):
+    named = "".join(f", {name} => %s" for name in options)
+    query = f"select metering.correct('default', %s, 'a test', %s{named})"
+    return db.value(query, action, device, *options.values())
+
+
 def series(values, field="energy_imported_kwh", step=15 * MINUTE, start=START, device="m", **more):
     return [
         {"device": device, "time": start + n * step, field: value, **more}
@@ -40,8 +46,11 @@ def column(db, view, name="kwh_imported", device="m"):
 
 def derived(db, device="m"):
     """All that follows from a meter's readings."""
-    views = ("measurements", "hourly", "daily", "monthly", "gaps", "latest")
-    query = "select to_jsonb(v) - 'device' from metering.{} v where device = %s order by v"
+    views = ("measurements", "hourly", "daily", "monthly", "gaps", "latest", "anomalies")
+    query = """
+        select to_jsonb(v) - '{{device,found_at}}'::text[] from metering.{} v
+        where device = %s order by v
+    """
     return {view: db.column(query.format(view), device) for view in views}
 
 

@@ -51,3 +51,15 @@ returns table (starts timestamptz, ends timestamptz) language sql stable as $$
         from metering._days(time_zone, since, until) d
     ) h
 $$;
+
+-- From the start of the local hour that holds `since` to the end of the one that holds `until`.
+create or replace function metering._whole_hours(
+    time_zone text, since timestamptz, until timestamptz
+) returns tstzrange language plpgsql stable as $$
+begin
+    return (
+        select tstzrange(a.starts, b.ends)
+        from metering._hours(time_zone, since, since) a, metering._hours(time_zone, until, until) b
+    );
+end
+$$;

@@ -15,6 +15,17 @@ returns text language sql immutable as $$
     select case when taken then left(name, 160) || '~' || uuid::text else name end
 $$;
 
+-- The id of a removed site or meter is not given again, so nothing of it can pass to a later one.
+create or replace function metering._next_id(tenant_id integer, kind text, highest integer)
+returns integer language plpgsql stable as $$
+begin
+    return 1 + greatest(0, highest, (
+        select max(r.id) from metering.removal r
+        where r.tenant_id = _next_id.tenant_id and r.kind = _next_id.kind
+    ));
+end
+$$;
+
 create or replace function metering._find_site(tenant_id integer, name text)
 returns metering.site language plpgsql stable as $$
 #variable_conflict use_variable
@@ -36,13 +47,13 @@ create or replace function metering._save_site(site metering.site)
 returns metering.site language plpgsql as $$
 declare
     previous metering.site;
+    meter_ids integer[];
 begin
     select s.* into previous
     from metering.site s where s.tenant_id = site.tenant_id and s.uuid = site.uuid;
-    site.site_id := coalesce(previous.site_id, (
-        select coalesce(max(s.site_id), 0) + 1 from metering.site s
-        where s.tenant_id = site.tenant_id
-    ));
+    site.site_id := coalesce(previous.site_id, metering._next_id(site.tenant_id, 'site', (
+        select max(s.site_id) from metering.site s where s.tenant_id = site.tenant_id
+    )));
     site.name := core._checked_name('site''s name', site.name);
     site.time_zone := core._checked_time_zone(site.time_zone);
     site.address := metering._checked_note('address', site.address);
@@ -59,10 +70,12 @@ begin
         municipality_id = excluded.municipality_id, is_active = excluded.is_active,
         updated_at = excluded.updated_at;
     if site.time_zone <> previous.time_zone then
-        perform metering._replay(site.tenant_id, array(
+        meter_ids := array(
             select m.meter_id from metering.meter m
             where m.tenant_id = site.tenant_id and m.site_id = site.site_id
-        ));
+        );
+        perform metering._note_stays(site.tenant_id, id) from unnest(meter_ids) id;
+        perform metering._replay(site.tenant_id, meter_ids);
     end if;
     return site;
 exception when unique_violation then

@@ -22,7 +22,22 @@ begin
     meter.is_active := coalesce(meter.is_active, true);
     meter.wraps_at_kwh := nullif(meter.wraps_at_kwh, 0);
     meter.max_gap := coalesce(meter.max_gap, '65 minutes');
-    if meter.wraps_at_kwh not between 0.001 and 1e15 then
+    meter.max_power_kw := nullif(meter.max_power_kw, 0);
+    meter.multiplier := coalesce(meter.multiplier, 1);
+    meter.register := coalesce(meter.register, 'cumulative');
+    if meter.max_power_kw not between 0.001 and 3e7 then
+        raise exception 'max_power_kw cannot be %', meter.max_power_kw
+        using errcode = 'WP400', hint = 'Give the most that the meter can carry, or 0 for no limit.';
+    elsif meter.multiplier not between 1e-9 and 1e9 then
+        raise exception 'the multiplier cannot be %', meter.multiplier
+        using errcode = 'WP400', hint = 'Give a positive ratio, such as 40 for a 200:5 transformer.';
+    elsif meter.register not in ('cumulative', 'net', 'daily') then
+        raise exception 'there is no register "%"', left(meter.register, 60)
+        using errcode = 'WP400', hint = 'Give cumulative, net or daily.';
+    elsif meter.wraps_at_kwh is not null and meter.register <> 'cumulative' then
+        raise exception 'a % register cannot wrap', meter.register
+        using errcode = 'WP400', hint = 'Give a wraps_at_kwh of 0.';
+    elsif meter.wraps_at_kwh not between 0.001 and 1e15 then
         raise exception 'a register cannot wrap at % kWh', meter.wraps_at_kwh
         using errcode = 'WP400', hint = 'Give the reading that shows as zero, such as 100000.';
     elsif meter.max_gap not between '1 second' and '400 days' then
@@ -36,7 +51,9 @@ $$;
 
 -- What the totals of a meter depend on, beside its readings.
 create or replace view metering._meter_rules as
-select m.tenant_id, m.meter_id, s.time_zone, m.max_gap, m.wraps_at_kwh
+select
+    m.tenant_id, m.meter_id, s.time_zone, m.max_gap, m.wraps_at_kwh, m.max_power_kw, m.multiplier,
+    m.register
 from metering.meter m
 join metering.site s using (tenant_id, site_id);
 
@@ -56,10 +73,9 @@ begin
     select m.* into previous
     from metering.meter m where m.tenant_id = meter.tenant_id and m.uuid = meter.uuid;
     meter := metering._checked_meter(meter);
-    meter.meter_id := coalesce(previous.meter_id, (
-        select coalesce(max(m.meter_id), 0) + 1
-        from metering.meter m where m.tenant_id = meter.tenant_id
-    ));
+    meter.meter_id := coalesce(previous.meter_id, metering._next_id(meter.tenant_id, 'device', (
+        select max(m.meter_id) from metering.meter m where m.tenant_id = meter.tenant_id
+    )));
     meter.updated_at := previous.updated_at;
     if meter is not distinct from previous then
         return meter;
@@ -72,7 +88,11 @@ begin
         site_id = excluded.site_id, device = excluded.device, name = excluded.name,
         description = excluded.description, is_active = excluded.is_active,
         wraps_at_kwh = excluded.wraps_at_kwh, max_gap = excluded.max_gap,
-        updated_at = excluded.updated_at;
+        max_power_kw = excluded.max_power_kw, multiplier = excluded.multiplier,
+        register = excluded.register, updated_at = excluded.updated_at;
+    if meter.site_id is distinct from previous.site_id then
+        perform metering._note_stays(meter.tenant_id, meter.meter_id);
+    end if;
     if previous.meter_id is null then
         insert into metering.meter_state (tenant_id, meter_id)
         values (meter.tenant_id, meter.meter_id);
@@ -90,7 +110,9 @@ $$;
 create or replace function metering._upsert_meter(
     tenant_id integer, uuid uuid, site_uuid uuid, device text, name text default null,
     description text default null, is_active boolean default true,
-    wraps_at_kwh double precision default null, max_gap interval default null
+    wraps_at_kwh double precision default null, max_gap interval default null,
+    max_power_kw double precision default null, multiplier double precision default null,
+    register text default null
 ) returns integer language plpgsql as $$
 #variable_conflict use_variable
 declare
@@ -110,14 +132,16 @@ begin
     ));
     return (metering._save_meter((
         tenant_id, null, site_id, uuid, device, name, description, is_active, wraps_at_kwh,
-        max_gap, null
+        max_gap, null, max_power_kw, multiplier, register
     )::metering.meter)).meter_id;
 end
 $$;
 
 create or replace function metering.add_device(
     tenant text, site text, device text, name text default null, description text default null,
-    wraps_at_kwh double precision default null, max_gap interval default null
+    wraps_at_kwh double precision default null, max_gap interval default null,
+    max_power_kw double precision default null, multiplier double precision default null,
+    register text default null
 ) returns uuid language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
 #variable_conflict use_variable
 declare
@@ -137,27 +161,45 @@ begin
     end if;
     perform metering.update_device(
         tenant, device, name => name, description => description,
-        wraps_at_kwh => wraps_at_kwh, max_gap => max_gap
+        wraps_at_kwh => wraps_at_kwh, max_gap => max_gap, max_power_kw => max_power_kw,
+        multiplier => multiplier, register => register
     );
     return (metering._find_meter(id, device)).uuid;
 end
 $$;
-comment on function metering.add_device(text, text, text, text, text, double precision, interval) is
+comment on function metering.add_device(
+    text, text, text, text, text, double precision, interval, double precision, double precision,
+    text
+) is
 'Adds a meter to a site, unless it is there, takes in the rows that waited for it, and returns '
 'its UUID. wraps_at_kwh is the reading at which its registers return to zero. max_gap is the '
-'longest silence that is normal for it: 65 minutes unless given.';
+'longest silence that is normal for it: 65 minutes unless given. A step or a sample above '
+'max_power_kw counts nothing. Its power and energy are multiplied by the multiplier. Its '
+'register is cumulative, net or daily.';
 
 create or replace function metering.update_device(
     tenant text, device text, site text default null, name text default null,
     description text default null, is_active boolean default null,
     wraps_at_kwh double precision default null, max_gap interval default null,
-    new_device text default null
+    new_device text default null, max_power_kw double precision default null,
+    multiplier double precision default null, register text default null, since date default null,
+    reason text default null, author text default null
 ) returns void language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
 declare
     id integer := core._tenant_id(tenant);
     meter metering.meter;
 begin
     perform core._lock('metering.catalog', id);
+    if since is not null and site is null then
+        raise exception 'only a move can take effect from a date'
+        using errcode = 'WP400', hint = 'Give the new site, or scale a span with metering.correct.';
+    elsif since is not null then
+        perform metering.correct(
+            tenant, 'move', coalesce(reason, 'The meter was moved.'), device,
+            metering._day_start(since, (metering._find_site(id, site)).time_zone),
+            site => site, author => author
+        );
+    end if;
     meter := metering._find_meter(id, device);
     if site is not null then
         meter.site_id := (metering._find_site(id, site)).site_id;
@@ -168,16 +210,21 @@ begin
     meter.is_active := coalesce(is_active, meter.is_active);
     meter.wraps_at_kwh := coalesce(wraps_at_kwh, meter.wraps_at_kwh);
     meter.max_gap := coalesce(max_gap, meter.max_gap);
+    meter.max_power_kw := coalesce(max_power_kw, meter.max_power_kw);
+    meter.multiplier := coalesce(multiplier, meter.multiplier);
+    meter.register := coalesce(register, meter.register);
     perform metering._save_meter(meter);
     while metering._release_waiting(id, meter.device) > 0 loop
     end loop;
 end
 $$;
 comment on function metering.update_device(
-    text, text, text, text, text, boolean, double precision, interval, text
+    text, text, text, text, text, boolean, double precision, interval, text, double precision,
+    double precision, text, date, text, text
 ) is
-'Changes what is given of a meter; an empty description or a wraps_at_kwh of 0 clears it. A new '
-'time zone, wrap or max_gap totals its history again.';
+'Changes what is given of a meter; an empty description, or a wraps_at_kwh or max_power_kw of 0, '
+'clears it. A setting that bears on energy totals its history again. A new site takes the whole '
+'history along, or with `since` only the days from that date.';
 
 -- Every meter that the caller may see, with its names.
 create or replace view metering._visible_meters as
@@ -195,7 +242,10 @@ select
     m.wraps_at_kwh,
     m.max_gap,
     m.uuid,
-    m.updated_at
+    m.updated_at,
+    m.max_power_kw,
+    m.multiplier,
+    m.register
 from metering.meter m
 join metering.site s using (tenant_id, site_id)
 join core._visible_on_nodes v using (tenant_id);
@@ -215,7 +265,10 @@ select
     st.last_at as last_measured_at,
     m.uuid,
     m.updated_at,
-    date_part('epoch', m.max_gap) as max_gap_seconds
+    date_part('epoch', m.max_gap) as max_gap_seconds,
+    m.max_power_kw,
+    m.multiplier,
+    m.register
 from metering._visible_meters m
 join metering.meter_state st using (tenant_id, meter_id);
 comment on view metering.devices is 'Meters. The device is the id that their rows carry.';
@@ -228,31 +281,5 @@ begin
     where st.tenant_id = _lock_meters.tenant_id and st.meter_id = any(meter_ids)
     order by st.meter_id
     for no key update;
-end
-$$;
-
--- Deletes all that is kept of a tenant's meters, and returns how many readings that was.
-create or replace function metering._erase_tenant(tenant_id integer)
-returns bigint language plpgsql as $$
-#variable_conflict use_variable
-declare
-    readings bigint;
-begin
-    perform core._lock('metering.catalog', tenant_id);
-    perform metering._lock_meters(
-        tenant_id, array(select m.meter_id from metering.meter m where m.tenant_id = tenant_id)
-    );
-    select coalesce(sum(d.samples), 0) into readings from metering.day d
-    where d.tenant_id = tenant_id;
-    delete from metering.reading t where t.tenant_id = tenant_id;
-    delete from metering.run t where t.tenant_id = tenant_id;
-    delete from metering.block t where t.tenant_id = tenant_id;
-    delete from metering.hour t where t.tenant_id = tenant_id;
-    delete from metering.day t where t.tenant_id = tenant_id;
-    delete from metering.gap t where t.tenant_id = tenant_id;
-    delete from metering.conflict t where t.tenant_id = tenant_id;
-    delete from metering.waiting_row t where t.tenant_id = tenant_id;
-    delete from metering.site t where t.tenant_id = tenant_id;
-    return readings;
 end
 $$;

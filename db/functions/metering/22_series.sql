@@ -88,25 +88,6 @@ returns metering.series language sql immutable as $$
     )::metering.series end
 $$;
 
--- The field without its NULLs, or null if nothing is left. Values past 1e15 are left out too:
--- no meter measures them, and their sums could overflow.
-create or replace function metering._curve(times timestamptz[], vals double precision[])
-returns metering.curve language plpgsql immutable as $$
-begin
-    if 1e15 > all(vals) and -1e15 < all(vals) then
-        return (times, vals);
-    elsif cardinality(array_remove(vals, null)) = 0 then
-        return null;
-    end if;
-    return (
-        select (array_agg(u.t), array_agg(u.v))::metering.curve
-        from unnest(times, vals) u (t, v)
-        where abs(u.v) < 1e15
-        having count(*) > 0
-    );
-end
-$$;
-
 create or replace function metering._last(items anyarray)
 returns anyelement language sql immutable as $$
     select items[cardinality(items)]

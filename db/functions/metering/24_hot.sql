@@ -64,29 +64,57 @@ begin
 end
 $$;
 
--- Takes stored readings out, to make way for fuller ones. The rest of their days' runs and blocks
--- become single rows, so that the next such change is cheap.
-create or replace function metering._remove_readings(tenant_id integer, stored metering.reading[])
+-- Turns a meter's runs and block of a UTC day into single rows, which can be changed cheaply.
+create or replace function metering._thaw(tenant_id integer, meter_id integer, day date)
 returns void language plpgsql as $$
 #variable_conflict use_variable
 declare
-    touched record;
-    thawed metering.reading[];
+    thawed metering.reading[] := array(
+        select r from metering._take_packed(tenant_id, meter_id, day, null) r
+    );
 begin
-    for touched in
-        select distinct s.meter_id, metering._utc_day(s.time) as day from unnest(stored) s
-    loop
-        thawed := array(
-            select r from metering._take_packed(tenant_id, touched.meter_id, touched.day, null) r
-        );
-        continue when cardinality(thawed) = 0;
+    if cardinality(thawed) > 0 then
         insert into metering.reading select * from unnest(thawed);
         update metering.meter_state st
-        set hot_since = least(st.hot_since, metering._utc_midnight(touched.day))
-        where st.tenant_id = tenant_id and st.meter_id = touched.meter_id;
-    end loop;
+        set hot_since = least(st.hot_since, metering._utc_midnight(day))
+        where st.tenant_id = tenant_id and st.meter_id = meter_id;
+    end if;
+end
+$$;
+
+-- Takes stored readings out, to make way for fuller ones.
+create or replace function metering._remove_readings(tenant_id integer, stored metering.reading[])
+returns void language plpgsql as $$
+#variable_conflict use_variable
+begin
+    perform metering._thaw(tenant_id, d.meter_id, d.day)
+    from (select distinct s.meter_id, metering._utc_day(s.time) as day from unnest(stored) s) d;
     delete from metering.reading r
     using unnest(stored) s
     where r.tenant_id = tenant_id and r.meter_id = s.meter_id and r.time = s.time;
+end
+$$;
+
+-- Deletes a locked meter's readings and conflicts from `since` up to, and without, `until`, and
+-- returns how many readings. The totals are left to the caller.
+create or replace function metering._delete_readings(
+    tenant_id integer, meter_id integer, since timestamptz, until timestamptz
+) returns bigint language plpgsql as $$
+#variable_conflict use_variable
+declare
+    readings bigint := (select count(*) from metering._read(tenant_id, meter_id, since, until));
+begin
+    perform metering._thaw(tenant_id, meter_id, metering._utc_day(edge))
+    from unnest(array[since, until]) edge;
+    delete from metering.reading t
+    where t.tenant_id = tenant_id and t.meter_id = meter_id and t.time >= since and t.time < until;
+    delete from metering.run t
+    where t.tenant_id = tenant_id and t.meter_id = meter_id and t.time >= since and t.time < until;
+    delete from metering.block t
+    where t.tenant_id = tenant_id and t.meter_id = meter_id
+        and t.day between metering._utc_day(since) and metering._utc_day(until);
+    delete from metering.conflict t
+    where t.tenant_id = tenant_id and t.meter_id = meter_id and t.time >= since and t.time < until;
+    return readings;
 end
 $$;

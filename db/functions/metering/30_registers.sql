@@ -1,274 +1,453 @@
--- Which readings of a cumulative register are good. The verdict on a reading depends only on the
--- readings near it, never on the order of arrival, so a late row changes only its surroundings.
+-- Which readings of a register are good, and what each step counts. The readings are taken in time
+-- order, and a verdict depends only on the footing before it and the readings after it, never on
+-- the order of arrival. docs/metering-engine.md tells the rule.
 
--- The most readings in a row that can be one glitch.
-create or replace function metering._longest_glitch()
-returns integer language sql immutable as $$
-    select 12
+create or replace function metering._seconds(since timestamptz, until timestamptz)
+returns double precision language sql immutable as $$
+    select date_part('epoch', until - since)
 $$;
 
--- A reading can sway the verdict on no more than this many good readings to either side.
-create or replace function metering._glitch_reach()
-returns integer language sql immutable as $$
-    select 2 * metering._longest_glitch() + 6
+-- The power that gives so many billionths of a kWh between two times.
+create or replace function metering._pace(
+    rise double precision, since timestamptz, until timestamptz
+) returns double precision language sql immutable as $$
+    select abs(rise) * 3.6e-6 / metering._seconds(since, until)
 $$;
 
--- Leaves out each excursion: up to `longest` readings that all lie below the reading before them
--- or above the reading after them, while those two are in order. One step must make up more than
--- half of the drop, since a register that climbs back little by little was reset.
-create or replace function metering._without_excursions(
-    times timestamptz[], vals double precision[], longest integer, dips_only boolean
-) returns metering.curve language plpgsql immutable as $$
+create or replace function metering._rise(from_kwh double precision, to_kwh double precision)
+returns double precision language sql immutable as $$
+    select round(to_kwh * 1e9) - round(from_kwh * 1e9)
+$$;
+
+-- A step from or to next to nothing is more likely a gateway that has no value than real use.
+create or replace function metering._touches_zero(a double precision, b double precision)
+returns boolean language sql immutable as $$
+    select 1000 * least(abs(a), abs(b)) < abs(b - a)
+$$;
+
+-- The highest possible power of a step. One that is suspect in itself is believed far less.
+create or replace function metering._step_ceiling(
+    max_power_kw double precision, usual_kw double precision, is_suspect boolean
+) returns double precision language sql immutable as $$
+    select coalesce(max_power_kw, metering._ceiling(
+        case when is_suspect then 50 else metering._large_kw() end, usual_kw
+    ))
+$$;
+
+-- The index of the last reading that can take back a glitch which starts at reading i: the one
+-- that follows a day of it, or a dozen readings if those are more.
+create or replace function metering._reach(times timestamptz[], i integer)
+returns integer language sql stable as $$
+    select greatest(width_bucket(times[i] + metering._glitch_span(), times), i + 11) + 1
+$$;
+
+-- The index of the last of the readings, from i on, that are equal.
+create or replace function metering._end_of_flat(vals double precision[], i integer)
+returns integer language plpgsql immutable as $$
 begin
-    return (
-        with starts as (
-            select distinct p
-            from generate_series(2, cardinality(vals)) d
-            cross join generate_series(
-                case when dips_only then d - 1 else d - longest - 1 end, d - 1
-            ) p
-            where vals[d] < vals[d - 1] and p >= 1
-        ), ignored as (
-            select generate_series(s.p + 1, q - 1) as i
-            from starts s
-            cross join generate_series(s.p + 2, s.p + longest + 1) q
-            where case when vals[q] >= vals[s.p] then (
-                select bool_and(
-                    i = q or vals[i] < vals[s.p] or (not dips_only and vals[i] > vals[q])
-                )
-                    and 2 * max(vals[i] - vals[i - 1]) > max(vals[i - 1] - vals[i])
-                from generate_series(s.p + 1, q) i
-            ) end
-        )
-        select (
-            array_agg(times[k.i] order by k.i), array_agg(vals[k.i] order by k.i)
-        )::metering.curve
-        from (select generate_subscripts(vals, 1) except select g.i from ignored g) k (i)
-    );
-end
-$$;
-
--- Single glitches go first, and dips before spikes, so that a good reading between two glitches
--- is not taken for one.
-create or replace function metering._without_glitches(c metering.curve)
-returns metering.curve language plpgsql immutable as $$
-declare
-    longest integer;
-    dips_only boolean;
-begin
-    foreach longest in array array[1, metering._longest_glitch()] loop
-        foreach dips_only in array array[true, false] loop
-            if not metering._has_drop(c.vals) then
-                return c;
-            end if;
-            c := metering._without_excursions(c.times, c.vals, longest, dips_only);
-        end loop;
+    while vals[i + 1] = vals[i] loop
+        i := i + 1;
     end loop;
-    return c;
+    return i;
 end
 $$;
 
--- A register's readings in a range. A gateway that cannot reach its meter may send zeros for days,
--- so a zero counts only when the next reading is not one.
-create or replace function metering._read_register(
-    st metering.meter_state, exported boolean, since timestamptz, until timestamptz,
-    omitted timestamptz[], out curve metering.curve, out first_at timestamptz
-) language plpgsql as $$
+-- Whether the register can have risen so much from the footing to reading i. A large step is held
+-- against the step before it and the one after. `looked` is the index of the last reading used.
+create or replace function metering._weigh(
+    rules metering._meter_rules, f metering.footing, c metering.curve, i integer,
+    rise double precision, is_suspect boolean, out possible boolean, out looked integer
+) language plpgsql immutable as $$
 declare
-    found_times timestamptz[];
-    found_vals double precision[];
+    kw double precision := metering._pace(rise, f.changed_at, c.times[i]);
+    flat integer;
+    next_rise double precision;
+    next_kw double precision;
 begin
-    select
-        array_agg(n.time) filter (where n.counts), array_agg(n.kwh) filter (where n.counts),
-        min(n.time)
-    into found_times, found_vals, first_at
-    from (
-        select k.time, k.kwh, k.kwh <> 0 or lead(k.kwh) over (order by k.time) <> 0 as counts
-        from (
-            select
-                r.time, case when exported then r.energy_exported_kwh else r.energy_imported_kwh end
-            from metering._read(st.tenant_id, st.meter_id, since, until) r
-            offset 0
-        ) k (time, kwh)
-        where abs(k.kwh) < 1e15 and omitted[width_bucket(k.time, omitted)] is distinct from k.time
-    ) n;
-    curve := (found_times, found_vals);
-end
-$$;
-
--- The range that holds `wanted` readings of a register before `since` and after `until`, found
--- from the counts in the hours. A bound is null where the history holds fewer.
-create or replace function metering._register_bounds(
-    st metering.meter_state, exported boolean, since timestamptz, until timestamptz, wanted integer,
-    out lower_at timestamptz, out upper_at timestamptz
-) language plpgsql as $$
-declare
-    register metering.register := case when exported then st.exported else st.imported end;
-begin
-    select c.hour into lower_at
-    from (
-        select h.hour, sum(case when exported then h.readings_out else h.readings_in end)
-            over (order by h.hour desc rows unbounded preceding) as readings
-        from metering.hour h
-        where h.tenant_id = st.tenant_id and h.meter_id = st.meter_id
-            and h.hour > register.first_at - interval '1 hour'
-            and h.hour <= least(since - interval '1 hour', register.last_at)
-    ) c
-    where c.readings >= wanted
-    order by c.hour desc
-    limit 1;
-
-    select c.hour + interval '1 hour' into upper_at
-    from (
-        select h.hour, sum(case when exported then h.readings_out else h.readings_in end)
-            over (order by h.hour rows unbounded preceding) as readings
-        from metering.hour h
-        where h.tenant_id = st.tenant_id and h.meter_id = st.meter_id
-            and h.hour > greatest(until, register.first_at - interval '1 hour')
-            and h.hour <= register.last_at - interval '1 hour'
-    ) c
-    where c.readings >= wanted
-    order by c.hour
-    limit 1;
-end
-$$;
-
--- Before this, a register has only zeros that other zeros follow.
-create or replace function metering._register_start(st metering.meter_state, exported boolean)
-returns timestamptz language plpgsql as $$
-declare
-    register metering.register := case when exported then st.exported else st.imported end;
-begin
-    return coalesce((
-        select h.hour
-        from metering.hour h
-        where h.tenant_id = st.tenant_id and h.meter_id = st.meter_id
-            and h.hour <= register.first_at - interval '1 hour'
-            and case when exported then h.readings_out else h.readings_in end is not null
-        order by h.hour desc
-        limit 1
-    ), st.first_at);
-end
-$$;
-
--- A register's good readings from `since` to `until`, with enough on either side that the cut
--- cannot sway the verdicts within reach of that range. `unsettled` is null unless they run to the
--- register's end. Readings at the sorted times in `omitted` are taken to be absent.
-create or replace function metering._judge_register(
-    st metering.meter_state, exported boolean, since timestamptz, until timestamptz,
-    omitted timestamptz[] default null,
-    out good metering.curve, out first_at timestamptz, out has_drop boolean, out unsettled boolean
-) language plpgsql as $$
-declare
-    register metering.register := case when exported then st.exported else st.imported end;
-    margin integer := 2 * metering._glitch_reach();
-    wanted integer := margin + 4;
-    bounds record;
-    loaded record;
-    raw metering.curve;
-    lower_at timestamptz;
-begin
-    if register.last_at is null then
+    possible := kw <= metering._step_ceiling(rules.max_power_kw, f.pace, is_suspect);
+    looked := i;
+    if possible or rules.max_power_kw is not null then
         return;
     end if;
-    loop
-        bounds := metering._register_bounds(st, exported, since, until, wanted);
-        lower_at := coalesce(bounds.lower_at, metering._register_start(st, exported));
-        if until < lower_at then
-            return;
-        end if;
-        loaded := metering._read_register(
-            st, exported, lower_at,
-            coalesce(bounds.upper_at, register.last_at + interval '1 microsecond'), omitted
-        );
-        raw := loaded.curve;
-        good := metering._without_glitches(raw);
-        exit when (bounds.lower_at is null or metering._count_before(since, good.times) >= margin)
-            and (bounds.upper_at is null
-                or cardinality(good.times) - width_bucket(until, good.times) >= margin)
-            or good.times is null;
-        wanted := wanted * 4;
-    end loop;
-    first_at := loaded.first_at;
-    has_drop := metering._has_drop(raw.vals);
-    if bounds.upper_at is null then
-        unsettled := metering._has_drop(
-            raw.vals[cardinality(raw.vals) - metering._glitch_reach():]
-        );
+    flat := metering._end_of_flat(c.vals, i);
+    looked := flat + case when c.vals[flat + 1] = 0 and rules.register <> 'net' then 2 else 1 end;
+    next_rise := metering._rise(c.vals[i], c.vals[looked]);
+    next_kw := metering._pace(next_rise, c.times[flat], c.times[looked]);
+    -- The way back from a glitch, or another impossible step, shows nothing.
+    if next_rise * sign(rise) <= (case when rules.register = 'net' then -abs(rise) / 2 else 0 end)
+        or next_kw > metering._ceiling(0, kw)
+    then
+        next_kw := null;
     end if;
-end
-$$;
-
--- Good readings as a level that never falls. A drop counts nothing and is a reset, unless the
--- register wraps and the drop is most of its range.
-create or replace function metering._climb(good metering.curve, wraps_at double precision)
-returns metering.climb language plpgsql immutable as $$
-begin
-    if not metering._has_drop(good.vals) then
-        return (good.times, good.vals, 1e9, null)::metering.climb;
-    end if;
-    return (
-        with steps as (
-            select u.t, u.n, round(u.v * 1e9) - round(coalesce(u.previous, u.v) * 1e9) as rise,
-                u.previous - u.v > wraps_at / 2 and u.previous <= wraps_at as wrapped
-            from unnest(good.times, good.vals, array_prepend(null, good.vals))
-                with ordinality u (t, v, previous, n)
-            where u.t is not null
-        ), levels as (
-            select s.t, s.rise < 0 and s.wrapped is not true as is_reset, sum(greatest(
-                s.rise + case when s.wrapped then round(wraps_at * 1e9) else 0 end, 0
-            )) over (order by s.n rows unbounded preceding) as level
-            from steps s
-        )
-        select (
-            array_agg(l.t), array_agg(l.level), 1, array_agg(l.t) filter (where l.is_reset)
-        )::metering.climb
-        from levels l
+    possible := kw <= metering._step_ceiling(
+        null, next_kw, is_suspect and coalesce(f.pace, next_kw) is not null
     );
 end
 $$;
 
--- Whether new readings, all later than the stored ones, leave every earlier verdict standing
--- and are themselves good or plain zeros.
-create or replace function metering._continues(register metering.register, c metering.curve)
-returns boolean language plpgsql immutable as $$
+-- Where readings from i on come back to the footing's level, by reading `last`; else null. One
+-- step must make up over half of the fall, since a register that climbs back little by little was
+-- reset. `climbed` is the largest step so far.
+create or replace function metering._way_back(
+    rules metering._meter_rules, f metering.footing, c metering.curve, i integer, last integer,
+    fall double precision, climbed double precision
+) returns integer language plpgsql immutable as $$
+declare
+    vals double precision[] := c.vals[i:last];
+    low double precision := vals[1];
 begin
-    if c.vals is null or 0 = all(c.vals) then
-        return true;
-    elsif 0 = any(c.vals) or register.unsettled or c.vals[1] < register.last_kwh
-        or register.zero_at > coalesce(register.last_at, '-infinity')
-    then
-        return false;
+    if not f.kwh <= any(vals) then
+        return null;
     end if;
-    return not metering._has_drop(c.vals);
+    for k in 2..cardinality(vals) loop
+        if vals[k] < f.kwh then
+            climbed := greatest(climbed, vals[k] - low);
+            low := vals[k];
+        elsif metering._pace(metering._rise(f.kwh, vals[k]), f.changed_at, c.times[i + k - 1])
+            <= metering._step_ceiling(rules.max_power_kw, f.pace, false)
+            or rules.max_power_kw is null and f.pace is null
+                and 2 * (vals[k] - f.kwh) < f.kwh - low
+        then
+            return case when 2 * greatest(climbed, vals[k] - low) > fall then i + k - 1 end;
+        end if;
+    end loop;
+    return null;
 end
 $$;
 
--- The climb of such readings, from the last one stored.
-create or replace function metering._continued_climb(register metering.register, c metering.curve)
-returns metering.climb language sql immutable as $$
-    select case when 0 <> all(c.vals) then (
-        array_remove(register.last_at || c.times, null),
-        array_remove(register.last_kwh || c.vals, null), 1e9, null
-    )::metering.climb end
+-- A drop is a dip if it is taken back. Else it is a wrap or a daily register's new start, if the
+-- meter has those and the step is possible, or a reset.
+create or replace function metering._rule_on_drop(
+    rules metering._meter_rules, f metering.footing, c metering.curve, i integer, last integer
+) returns metering.ruling language plpgsql stable as $$
+declare
+    kwh double precision := c.vals[i];
+    wraps_at double precision := rules.wraps_at_kwh * rules.multiplier;
+    reach integer := least(metering._reach(c.times, metering._end_of_flat(c.vals, i)), last);
+    back integer := metering._way_back(rules, f, c, i, reach, f.kwh - kwh, 0);
+    rise double precision := case
+        when rules.register = 'daily' and 2 * kwh < f.kwh and kwh >= 0 then metering._rise(0, kwh)
+        when f.kwh - kwh > wraps_at / 2 and f.kwh <= wraps_at
+            then metering._rise(f.kwh, wraps_at) + metering._rise(0, kwh)
+    end;
+    weighed record;
+begin
+    if back is not null then
+        return ('dip'::text, back, null, null, false, back, null)::metering.ruling;
+    elsif rise >= 0 then
+        weighed := metering._weigh(rules, f, c, i, rise, f.pace is not null);
+        return (
+            case when weighed.possible then 'counted' else 'reset' end, i + 1,
+            case when weighed.possible then rise end, null, false, greatest(reach, weighed.looked),
+            case when weighed.looked > cardinality(c.vals) then kwh else f.kwh - 1e-6 end
+        )::metering.ruling;
+    end if;
+    return ('reset'::text, i + 1, null, null, false, reach, f.kwh - 1e-6)::metering.ruling;
+end
 $$;
 
-create or replace function metering._advance_register(register metering.register, c metering.curve)
-returns metering.register language plpgsql immutable as $$
+-- A step that is not taken back counts if it is possible.
+create or replace function metering._rule_on_size(
+    rules metering._meter_rules, f metering.footing, c metering.curve, i integer,
+    rise double precision, is_suspect boolean, looked integer
+) returns metering.ruling language plpgsql immutable as $$
 declare
-    zeros integer[] := array_positions(c.vals, 0::double precision);
-    others double precision[] := array_remove(c.vals, 0::double precision);
-    last_at timestamptz;
+    weighed record := metering._weigh(rules, f, c, i, rise, is_suspect);
 begin
-    register.zero_at := greatest(register.zero_at, c.times[metering._last(zeros)]);
-    if cardinality(others) > 0 then
-        register.first_at := least(register.first_at, c.times[array_position(c.vals, others[1])]);
-        last_at := c.times[metering._last(array_positions(c.vals, metering._last(others)))];
-        if last_at >= coalesce(register.last_at, last_at) then
-            register.last_at := last_at;
-            register.last_kwh := metering._last(others);
+    return (
+        case when weighed.possible then 'counted' else 'jump' end, i + 1,
+        case when weighed.possible then rise end, null, not weighed.possible,
+        greatest(looked, weighed.looked),
+        case
+            when weighed.looked > cardinality(c.vals) then c.vals[i] else 'infinity'
+        end
+    )::metering.ruling;
+end
+$$;
+
+-- A rise is a spike if the register falls back to between the footing and it, but not to zero, and
+-- the rise was abrupt or over half of that fall. `fell` is the index of the first lower reading.
+create or replace function metering._rule_on_rise(
+    rules metering._meter_rules, f metering.footing, c metering.curve, i integer, last integer,
+    fell integer
+) returns metering.ruling language plpgsql stable as $$
+declare
+    kwh double precision := c.vals[i];
+    rise double precision := metering._rise(f.kwh, kwh);
+    kw double precision := metering._pace(rise, f.changed_at, c.times[i]);
+    is_suspect boolean := metering._touches_zero(f.kwh, kwh);
+    is_abrupt boolean := kw > metering._step_ceiling(rules.max_power_kw, f.pace, is_suspect);
+    reach integer := least(last, metering._reach(
+        c.times, case when is_abrupt then metering._end_of_flat(c.vals, i) else i end
+    ));
+    back integer;
+begin
+    if fell <= reach and (
+        is_abrupt and f.pace is not null
+        or 2 * (kwh - f.kwh) > c.vals[fell - 1] - greatest(c.vals[fell], f.kwh)
+    ) then
+        back := case when c.vals[fell] >= f.kwh then fell else metering._way_back(
+            rules, f, c, fell, reach, c.vals[fell - 1] - c.vals[fell], kwh - f.kwh
+        ) end;
+    end if;
+    if c.vals[back] < kwh and c.vals[back] <> 0 then
+        return (
+            'spike'::text, back, null, null,
+            kw > metering._step_ceiling(rules.max_power_kw, f.pace, false), back, null
+        )::metering.ruling;
+    elsif is_abrupt then
+        return metering._rule_on_size(rules, f, c, i, rise, is_suspect, reach);
+    end if;
+    return (null, i + 1, rise, null, null, null, null)::metering.ruling;
+end
+$$;
+
+-- A net register may go either way, so only an impossible step can start a glitch.
+create or replace function metering._rule_on_net(
+    rules metering._meter_rules, f metering.footing, c metering.curve, i integer, last integer
+) returns metering.ruling language plpgsql stable as $$
+declare
+    rise double precision := metering._rise(f.kwh, c.vals[i]);
+    reach integer := least(metering._reach(c.times, metering._end_of_flat(c.vals, i)), last);
+    ruling metering.ruling := metering._rule_on_size(
+        rules, f, c, i, rise, metering._touches_zero(f.kwh, c.vals[i]), reach
+    );
+    back integer;
+begin
+    ruling.watch_kwh := '-infinity';
+    select u.n + i into back
+    from unnest(c.vals[i + 1:reach], c.times[i + 1:reach]) with ordinality u (kwh, time, n)
+    cross join metering._rise(f.kwh, u.kwh) r (step)
+    where (ruling.impossible or f.pace is null and u.n + i = metering._end_of_flat(c.vals, i) + 1)
+        and 2 * abs(r.step) < abs(rise) and metering._pace(r.step, f.changed_at, u.time)
+            <= metering._step_ceiling(rules.max_power_kw, f.pace, false)
+    limit 1;
+    if back is null then
+        return ruling;
+    end if;
+    return (
+        case when rise < 0 then 'dip' else 'spike' end, back, null, null, ruling.impossible,
+        greatest(back, ruling.looked), '-infinity'
+    )::metering.ruling;
+end
+$$;
+
+-- The first reading of a new day shows a new start if it is lower. If it comes hours after
+-- midnight, it does so in any case.
+create or replace function metering._rule_on_new_day(
+    rules metering._meter_rules, f metering.footing, c metering.curve, i integer
+) returns metering.ruling language plpgsql stable as $$
+declare
+    midnight timestamptz := (
+        select d.starts from metering._days(rules.time_zone, c.times[i], c.times[i]) d
+    );
+    ruling metering.ruling;
+begin
+    if f.time < midnight and c.vals[i] >= 0
+        and (c.vals[i] < f.kwh or c.times[i] >= midnight + interval '3 hours')
+    then
+        ruling := metering._rule_on_size(rules, f, c, i, metering._rise(0, c.vals[i]), false, i);
+        ruling.starts := nullif(midnight, c.times[i]);
+    end if;
+    return ruling;
+end
+$$;
+
+-- The next time after a moment at which a register may start afresh. No glitch reaches across it.
+create or replace function metering._next_start(
+    rules metering._meter_rules, replacements timestamptz[], moment timestamptz
+) returns timestamptz language plpgsql stable as $$
+begin
+    return least(
+        replacements[width_bucket(moment, replacements) + 1],
+        (select d.ends from metering._days(rules.time_zone, moment, moment) d
+            where rules.register = 'daily'),
+        'infinity'
+    );
+end
+$$;
+
+create or replace function metering._rule_on_step(
+    rules metering._meter_rules, replacements timestamptz[], f metering.footing, c metering.curve,
+    i integer, fell integer
+) returns metering.ruling language plpgsql stable as $$
+declare
+    rise double precision := metering._rise(f.kwh, c.vals[i]);
+    stop timestamptz;
+    last integer;
+    ruling metering.ruling;
+begin
+    if width_bucket(f.time, replacements) < width_bucket(c.times[i], replacements) then
+        return ('replaced'::text, i + 1, null, null, false, i, null)::metering.ruling;
+    elsif rules.register = 'daily' then
+        ruling := metering._rule_on_new_day(rules, f, c, i);
+        if ruling.kind is not null then
+            return ruling;
         end if;
     end if;
-    return register;
+    stop := metering._next_start(rules, replacements, c.times[i]);
+    if stop <= metering._last(c.times) then
+        last := metering._count_before(stop, c.times);
+    end if;
+    return case
+        when rules.register = 'net' and metering._pace(rise, f.changed_at, c.times[i])
+            > metering._step_ceiling(
+                rules.max_power_kw, f.pace, metering._touches_zero(f.kwh, c.vals[i])
+            ) then metering._rule_on_net(rules, f, c, i, last)
+        when rules.register = 'net' or rise = 0
+            then (null, i + 1, rise, null, null, null, null)::metering.ruling
+        when rise < 0 then metering._rule_on_drop(rules, f, c, i, last)
+        else metering._rule_on_rise(rules, f, c, i, last, fell)
+    end;
+end
+$$;
+
+-- A gateway that cannot reach its meter may send zeros for weeks, so a zero is a reading only when
+-- the next one is not a zero.
+create or replace function metering._without_idle_zeros(c metering.curve)
+returns metering.curve language plpgsql immutable as $$
+begin
+    if 0 <> all(c.vals) then
+        return c;
+    end if;
+    return (
+        select (array_agg(u.t), array_agg(u.v))::metering.curve
+        from unnest(c.times, c.vals, c.vals[2:]) u (t, v, following)
+        where u.v <> 0 or u.following <> 0
+    );
+end
+$$;
+
+-- For each reading that may start a spike, the index of the first later one that is lower.
+create or replace function metering._first_lower(vals double precision[])
+returns integer[] language plpgsql immutable as $$
+declare
+    found_at integer[] := array_fill(null::integer, array[cardinality(vals)]);
+    j integer;
+begin
+    for i in reverse cardinality(vals) - 1..1 loop
+        j := i + 1;
+        while metering._rise(vals[i], vals[j]) >= 0 loop
+            j := found_at[j];
+        end loop;
+        found_at[i] := j;
+    end loop;
+    return found_at;
+end
+$$;
+
+-- Judges the readings that follow a footing, which is null at the start of a register. The loop
+-- itself takes the steps that are plainly good.
+create or replace function metering._judge_register(
+    rules metering._meter_rules, replacements timestamptz[], field text, start metering.footing,
+    c metering.curve
+) returns metering.verdict language plpgsql stable as $$
+declare
+    is_net constant boolean := rules.register = 'net';
+    limit_kw constant double precision := rules.max_power_kw;
+    f metering.footing := start;
+    v metering.verdict;
+    times timestamptz[];
+    vals double precision[];
+    fell integer[];
+    n integer;
+    i integer := 1;
+    stop timestamptz := 'infinity';
+    rise double precision;
+    kw double precision;
+    ruling metering.ruling;
+    level double precision := 0;
+    fallen double precision := 0;
+    good timestamptz[];
+    levels double precision[];
+    falls double precision[];
+    holes tstzmultirange := '{}';
+    checkpoints metering.footing[];
+    doubts metering.doubt[];
+begin
+    c := case when is_net then c else metering._without_idle_zeros(c) end;
+    times := c.times;
+    vals := c.vals;
+    n := coalesce(cardinality(times), 0);
+    if f.time is null and n = 0 then
+        return null;
+    elsif f.time is null then
+        f := (times[1], vals[1], times[1], null);
+        i := 2;
+    end if;
+    good := array[f.time];
+    levels := '{0}';
+    falls := '{0}';
+    if not is_net and metering._has_drop(vals) then
+        fell := metering._first_lower(vals);
+    end if;
+    if replacements is not null or rules.register = 'daily' then
+        stop := metering._next_start(rules, replacements, f.time);
+    end if;
+    v.sure_until := least(
+        coalesce(times[n - 12], '-infinity'),
+        times[n] - metering._glitch_span() - interval '1 microsecond'
+    );
+
+    while i <= n loop
+        rise := metering._rise(f.kwh, vals[i]);
+        kw := metering._pace(rise, f.changed_at, times[i]);
+        if rise < 0 and not is_net or times[i] >= stop
+            or kw > metering._step_ceiling(limit_kw, f.pace, metering._touches_zero(f.kwh, vals[i]))
+            or fell is not null and rise > 0 and 2 * (vals[i] - f.kwh)
+                > vals[fell[i] - 1] - greatest(vals[fell[i]], f.kwh)
+        then
+            ruling := metering._rule_on_step(rules, replacements, f, c, i, fell[i]);
+            if ruling.kind is not null then
+                doubts := doubts || (
+                    times[i], times[ruling.next - 1], field, ruling.kind, vals[i],
+                    ruling.impossible, coalesce(times[ruling.looked], 'infinity')
+                )::metering.doubt;
+            end if;
+            if ruling.looked > n then
+                v.watch_kwh := least(v.watch_kwh, ruling.watch_kwh);
+                v.sure_until := least(v.sure_until, f.time);
+            end if;
+            if ruling.kind in ('dip', 'spike') then
+                i := ruling.next;
+                continue;
+            elsif ruling.rise is null then
+                holes := holes + tstzmultirange(tstzrange(f.time, times[i]));
+            elsif ruling.starts is not null then
+                good := good || ruling.starts;
+                levels := levels || level;
+            end if;
+            rise := ruling.rise;
+            kw := metering._pace(rise, f.changed_at, times[i]);
+            if times[i] >= stop then
+                stop := metering._next_start(rules, replacements, times[i]);
+            end if;
+        end if;
+
+        if date_bin('1 hour', times[i], '2000-01-01 00:00+00') > f.time and f.kwh <> 0 then
+            checkpoints := checkpoints || f;
+        end if;
+        if rise > 0 then
+            level := level + rise;
+            f := (times[i], vals[i], times[i], kw);
+        elsif rise < 0 then
+            fallen := fallen - rise;
+            f := (times[i], vals[i], times[i], kw);
+        elsif rise = 0 and vals[i] >= f.kwh then
+            f := (times[i], vals[i], f.changed_at, f.pace);
+        else
+            f := (times[i], vals[i], times[i], f.pace);
+        end if;
+        good := good || f.time;
+        levels := levels || level;
+        if is_net then
+            falls := falls || fallen;
+        end if;
+        i := i + 1;
+    end loop;
+    return (
+        (good, levels, holes)::metering.climb, case when is_net then falls end, checkpoints, f,
+        doubts, v.watch_kwh, v.sure_until
+    )::metering.verdict;
 end
 $$;

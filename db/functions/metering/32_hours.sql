@@ -8,82 +8,34 @@ returns interval language sql immutable as $$
     select interval '65 minutes'
 $$;
 
-create or replace function metering._seconds(since timestamptz, until timestamptz)
-returns double precision language sql immutable as $$
-    select date_part('epoch', until - since)
+-- A bucket has the highest basis of its parts: 1 to 3 for import, and below that for export alone.
+create or replace function metering._basis_name(basis integer)
+returns text language sql immutable parallel safe as $$
+    select ('[-1:3]={register,interval,register,interval,power}'::text[])[basis]
 $$;
+grant execute on function metering._basis_name to waypost_app, waypost_analyst;
 
--- Null for a value past 1e15, like _curve.
-create or replace function metering._billionths(value double precision)
+-- The level at a moment, given how many of the climb's times are not later.
+create or replace function metering._level(c metering.climb, i integer, moment timestamptz)
 returns double precision language sql immutable as $$
-    select case when abs(value) < 1e15 then round(value * 1e9) end
-$$;
-
--- How much of the step after point i has been climbed at a moment within it.
-create or replace function metering._climbed(c metering.climb, i integer, moment timestamptz)
-returns double precision language sql immutable as $$
-    select coalesce(round(
-        (round(c.levels[i + 1] * c.scale) - round(c.levels[i] * c.scale))
+    select c.levels[greatest(i, 1)] + coalesce(round(
+        (c.levels[i + 1] - c.levels[i])
         * (metering._seconds(c.times[i], moment) / metering._seconds(c.times[i], c.times[i + 1]))
     ), 0)
 $$;
 
 create or replace function metering._register_in_hour(
-    raw metering.curve, c metering.climb, starts timestamptz, ends timestamptz
-) returns table (energy double precision, readings integer, interpolated boolean, has_reset boolean)
-language sql stable as $$
+    c metering.climb, starts timestamptz, ends timestamptz
+) returns table (energy double precision, interpolated boolean) language sql stable as $$
     select
-        case
-            when starts <= metering._last(c.times) and ends > c.times[1] then
-                round(c.levels[greatest(k.j, 1)] * c.scale)
-                - round(c.levels[greatest(k.i, 1)] * c.scale)
-                + (metering._climbed(c, k.j, ends) - metering._climbed(c, k.i, starts))
-            when k.raw_j > k.raw_i then 0
-        end,
-        case when k.raw_j > k.raw_i
-            then cardinality(array_remove(raw.vals[k.raw_i + 1:k.raw_j], 0::double precision))
+        case when starts <= metering._last(c.times) and ends > c.times[1] then
+            metering._level(c, k.j, ends) - metering._level(c, k.i, starts)
         end,
         c.times[k.i + 1] - c.times[k.i] > metering._interpolation_limit() or (
             c.times[k.j] < ends
                 and c.times[k.j + 1] - c.times[k.j] > metering._interpolation_limit()
-        ),
-        metering._count_before(ends, c.resets) > metering._count_before(starts, c.resets)
-    from (
-        select
-            width_bucket(starts, c.times), width_bucket(ends, c.times),
-            metering._count_before(starts, raw.times), metering._count_before(ends, raw.times)
-        offset 0
-    ) k (i, j, raw_i, raw_j)
-$$;
-
--- An interval's energy is spread evenly over it. Without a length, it falls at its time.
-create or replace function metering._intervals_in_hour(
-    s metering.stretch, starts timestamptz, ends timestamptz
-) returns table (energy_in double precision, energy_out double precision, interpolated boolean)
-language sql stable as $$
-    select
-        sum(round(p.energy_in * p.upper) - round(p.energy_in * p.lower)),
-        sum(round(p.energy_out * p.upper) - round(p.energy_out * p.lower)),
-        bool_or(p.seconds > date_part('epoch', metering._interpolation_limit()))
-    from (
-        select
-            metering._billionths(s.interval_in[i]) as energy_in,
-            metering._billionths(s.interval_out[i]) as energy_out,
-            s.interval_seconds[i] as seconds,
-            greatest(
-                metering._seconds(s.times[i], starts) / coalesce(s.interval_seconds[i], 1e-7), 0
-            ) as lower,
-            least(
-                metering._seconds(s.times[i], ends) / coalesce(s.interval_seconds[i], 1e-7), 1
-            ) as upper
-        from generate_series(
-            metering._count_before(starts - s.longest_interval, s.times) + 1,
-            metering._count_before(ends, s.times)
-        ) i
-        where s.interval_in is not null
-        offset 0
-    ) p
-    where p.lower < 1 and coalesce(p.energy_in, p.energy_out) is not null
+        )
+    from (select width_bucket(starts, c.times), width_bucket(ends, c.times) offset 0) k (i, j)
 $$;
 
 create or replace function metering._power_in_hour(
@@ -100,24 +52,100 @@ create or replace function metering._power_in_hour(
     ) u (kw)
 $$;
 
--- Energy from power alone: the mean of two neighbouring samples holds between them, unless they
--- are more than max_gap apart.
-create or replace function metering._power_energy_in_hour(
-    power metering.curve, max_gap interval, needed boolean, starts timestamptz, ends timestamptz
-) returns table (energy_in double precision, energy_out double precision) language sql stable as $$
-    select
-        sum(round((greatest(p.a, 0) + greatest(p.b, 0)) / 2 * p.seconds / 3600)),
-        sum(round((greatest(-p.a, 0) + greatest(-p.b, 0)) / 2 * p.seconds / 3600))
-    from (
+-- The time that a register accounts for.
+create or replace function metering._cover(c metering.climb)
+returns tstzmultirange language sql immutable as $$
+    select coalesce(multirange(tstzrange(c.times[1], metering._last(c.times))) - c.holes, '{}')
+$$;
+
+-- Whether intervals or power may have something to add to what the registers say.
+create or replace function metering._needs_filling(s metering.stretch)
+returns boolean language sql immutable as $$
+    select s.interval_seconds is not null or cardinality((s.power).times) > 1 and (
+        not metering._cover(s.climb_in)
+            @> tstzrange((s.power).times[1], metering._last((s.power).times))
+        or 0 > any((s.power).vals)
+    )
+$$;
+
+-- The energy of each hour, in one direction, for the time that no register covers. An interval's
+-- is spread evenly over it, or without a length falls at its time. Where no interval covers it
+-- either, the mean of two neighbouring samples of power holds, unless they are over max_gap apart.
+create or replace function metering._filling(s metering.stretch, exported boolean)
+returns table (hour timestamptz, basis integer, energy double precision, interpolated boolean)
+language plpgsql stable as $$
+declare
+    bounds timestamptz[] := array(
+        select h.starts from metering._hours(s.time_zone, s.since, s.until) h
+    ) || upper(metering._whole_hours(s.time_zone, s.until, s.until));
+    uncovered tstzmultirange := multirange(tstzrange(bounds[1], metering._last(bounds)))
+        - metering._cover(case when exported then s.climb_out else s.climb_in end);
+    direction double precision := case when exported then -1 else 1 end;
+begin
+    return query
+    with intervals as (
         select
-            round(power.vals[i] * 1e9), round(power.vals[i + 1] * 1e9),
-            metering._seconds(greatest(power.times[i], starts), least(power.times[i + 1], ends))
-        from generate_series(
-            width_bucket(starts, power.times), metering._count_before(ends, power.times)
-        ) i
-        where needed and power.times[i + 1] - power.times[i] <= max_gap
-        offset 0
-    ) p (a, b, seconds)
+            tstzrange(u.t, u.t + coalesce(u.seconds, 1e-6) * interval '1 second') as span,
+            metering._billionths(u.kwh) as amount, u.seconds
+        from unnest(
+            s.times, case when exported then s.interval_out else s.interval_in end,
+            s.interval_seconds
+        ) u (t, kwh, seconds)
+        where s.interval_seconds is not null and u.kwh is not null
+    ), left_to_power as materialized (
+        -- An amount without a length is taken to speak for its whole hour.
+        select uncovered - coalesce(range_agg(
+            case when i.seconds is null then tstzrange(h.t, h.t + interval '1 hour') else i.span end
+        ), '{}') as spans
+        from intervals i
+        cross join date_bin('1 hour', lower(i.span), '2000-01-01 00:00+00') h (t)
+    ), pieces as (
+        select
+            i.span, i.amount, uncovered * multirange(i.span) as parts,
+            case when exported then 0 else 2 end as basis,
+            i.seconds > date_part('epoch', metering._interpolation_limit()) as is_long
+        from intervals i
+        union all
+        select
+            tstzrange(p.t, p.next_t),
+            round(
+                (greatest(direction * round(p.kw * 1e9), 0)
+                    + greatest(direction * round(p.next_kw * 1e9), 0))
+                / 2 * metering._seconds(p.t, p.next_t) / 3600
+            ),
+            l.spans * multirange(tstzrange(p.t, p.next_t)),
+            case when not exported then 3 end, false
+        from unnest((s.power).times, (s.power).times[2:], (s.power).vals, (s.power).vals[2:])
+            p (t, next_t, kw, next_kw)
+        cross join left_to_power l
+        where p.next_t - p.t <= s.max_gap and (not exported or least(p.kw, p.next_kw) < 0)
+            and l.spans && tstzrange(p.t, p.next_t)
+    )
+    select
+        bounds[n], max(p.basis),
+        sum(
+            metering._share(p.amount, p.span, least(upper(part), bounds[n + 1]))
+            - metering._share(p.amount, p.span, greatest(lower(part), bounds[n]))
+        ),
+        bool_or(p.is_long)
+    from pieces p
+    cross join lateral (select unnest(p.parts)) parts (part)
+    cross join lateral (
+        select generate_series(
+            width_bucket(lower(part), bounds), metering._count_before(upper(part), bounds)
+        )
+    ) hours (n)
+    group by n;
+end
+$$;
+
+-- How much of an amount that is spread evenly over a span has gone by at a moment.
+create or replace function metering._share(
+    amount double precision, span tstzrange, moment timestamptz
+) returns double precision language sql immutable as $$
+    select round(amount * (
+        metering._seconds(lower(span), moment) / metering._seconds(lower(span), upper(span))
+    ))
 $$;
 
 create or replace function metering._plus(a anyelement, b anyelement)
@@ -128,50 +156,80 @@ $$;
 create or replace function metering._add_hours(tenant_id integer, stretches metering.stretch[])
 returns void language plpgsql as $$
 begin
-    insert into metering.hour as t
+    with parts as (
+        select
+            s.meter_id, h.starts as hour, n.samples, p.samples as power_samples, p.total, p.lowest,
+            p.highest, r_in.energy as energy_in, r_out.energy as energy_out,
+            case when r_in.energy is not null then 1 when r_out.energy is not null then -1 end
+                as basis,
+            r_in.interpolated or r_out.interpolated as interpolated
+        from unnest(stretches) s
+        cross join metering._hours(s.time_zone, s.since, s.until) h
+        cross join lateral (
+            select
+                metering._count_before(h.ends, s.times) - metering._count_before(h.starts, s.times)
+        ) n (samples)
+        cross join metering._register_in_hour(s.climb_in, h.starts, h.ends) r_in
+        cross join metering._register_in_hour(s.climb_out, h.starts, h.ends) r_out
+        cross join metering._power_in_hour(s.power, s.carried, h.starts, h.ends) p
+        where n.samples > 0 or coalesce(r_in.energy, r_out.energy) is not null
+        union all
+        select
+            s.meter_id, f.hour, 0, 0, null, null, null, case when not d.exported then f.energy end,
+            case when d.exported then f.energy end, f.basis, f.interpolated
+        from unnest(stretches) s
+        cross join (values (false), (true)) d (exported)
+        cross join metering._filling(s, d.exported) f
+        where metering._needs_filling(s)
+    )
+    insert into metering.hour as t (
+        tenant_id, meter_id, hour, samples, power_samples, power_sum, power_min, power_max,
+        energy_in, energy_out, basis, interpolated, has_reset
+    )
     select
-        _add_hours.tenant_id, s.meter_id, h.starts, n.samples,
-        p.samples, p.total, p.lowest, p.highest,
-        r_in.energy, r_out.energy, v.energy_in, v.energy_out, e.energy_in, e.energy_out,
-        r_in.readings, r_out.readings,
-        (r_in.interpolated or r_out.interpolated or v.interpolated) is true,
-        (r_in.has_reset or r_out.has_reset) is true
-    from unnest(stretches) s
-    cross join metering._hours(s.time_zone, s.since, s.until) h
-    cross join lateral (
-        select coalesce(
-            metering._count_before(h.ends, s.times) - metering._count_before(h.starts, s.times), 0
-        ) as samples
-    ) n
-    cross join metering._register_in_hour(s.raw_in, s.climb_in, h.starts, h.ends) r_in
-    cross join metering._register_in_hour(s.raw_out, s.climb_out, h.starts, h.ends) r_out
-    cross join metering._intervals_in_hour(s, h.starts, h.ends) v
-    cross join metering._power_in_hour(s.power, s.carried, h.starts, h.ends) p
-    cross join metering._power_energy_in_hour(
-        s.power, s.max_gap, r_in.energy is null or r_out.energy is null, h.starts, h.ends
-    ) e
-    where n.samples > 0
-        or coalesce(e.energy_in, v.energy_in, v.energy_out, r_in.energy, r_out.energy) is not null
+        _add_hours.tenant_id, p.meter_id, p.hour, coalesce(sum(p.samples), 0), sum(p.power_samples),
+        sum(p.total), min(p.lowest), max(p.highest), sum(p.energy_in), sum(p.energy_out),
+        max(p.basis), bool_or(p.interpolated) is true, false
+    from parts p
+    group by p.meter_id, p.hour
     on conflict on constraint hour_pkey do update set
         samples = t.samples + excluded.samples,
         power_samples = t.power_samples + excluded.power_samples,
         power_sum = metering._plus(t.power_sum, excluded.power_sum),
         power_min = least(t.power_min, excluded.power_min),
         power_max = greatest(t.power_max, excluded.power_max),
-        register_in = metering._plus(t.register_in, excluded.register_in),
-        register_out = metering._plus(t.register_out, excluded.register_out),
-        interval_in = metering._plus(t.interval_in, excluded.interval_in),
-        interval_out = metering._plus(t.interval_out, excluded.interval_out),
-        power_in = metering._plus(t.power_in, excluded.power_in),
-        power_out = metering._plus(t.power_out, excluded.power_out),
-        readings_in = metering._plus(t.readings_in, excluded.readings_in),
-        readings_out = metering._plus(t.readings_out, excluded.readings_out),
-        interpolated = t.interpolated or excluded.interpolated,
-        has_reset = t.has_reset or excluded.has_reset;
+        energy_in = metering._plus(t.energy_in, excluded.energy_in),
+        energy_out = metering._plus(t.energy_out, excluded.energy_out),
+        basis = greatest(t.basis, excluded.basis),
+        interpolated = t.interpolated or excluded.interpolated;
 end
 $$;
 
--- Each hour takes the best that the meter gave for it: register, interval, power.
+-- Flags the hours in a range that hold a reset or a doubted reading.
+create or replace function metering._flag_hours(
+    st metering.meter_state, time_zone text, hours tstzrange
+) returns void language plpgsql as $$
+begin
+    update metering.hour t set has_reset = k.has_reset, has_anomaly = k.has_anomaly
+    from (
+        select
+            h.starts, bool_or(f.kind in ('reset', 'replaced')) as has_reset,
+            bool_or(f.kind not in ('reset', 'replaced')) as has_anomaly
+        from metering.finding f
+        cross join metering._hours(
+            time_zone, greatest(f.time, lower(hours)), least(f.last_at, upper(hours))
+        ) h
+        where f.tenant_id = st.tenant_id and f.meter_id = st.meter_id
+            and f.field = any(metering._counted_fields()) and f.looked_until >= lower(hours)
+            and f.time < upper(hours) and f.last_at >= lower(hours) and f.kind <> 'counted'
+            and h.starts < upper(hours)
+        group by h.starts
+    ) k
+    where t.tenant_id = st.tenant_id and t.meter_id = st.meter_id and t.hour = k.starts
+        and t.hour >= lower(hours) and t.hour < upper(hours);
+end
+$$;
+
 create or replace view metering._hour_totals as
 select
     h.tenant_id,
@@ -179,27 +237,25 @@ select
     h.hour,
     h.samples,
     h.power_samples,
-    case
-        when h.register_in is not null then 1
-        when h.interval_in is not null then 2
-        when h.power_in is not null then 3
-        when h.register_out is not null then 1
-        when h.interval_out is not null then 2
-    end as basis,
+    h.basis,
     h.power_sum,
     h.power_min,
     h.power_max,
-    coalesce(h.register_in, h.interval_in, h.power_in, 0) as energy_in,
-    coalesce(h.register_out, h.interval_out, h.power_out, 0) as energy_out,
+    coalesce(h.energy_in, 0) as energy_in,
+    coalesce(h.energy_out, 0) as energy_out,
     h.interpolated or h.samples = 0 as interpolated,
-    h.has_reset
+    h.has_reset,
+    h.has_anomaly
 from metering.hour h;
 
 -- Sums the days that the stretches touch, from their hours.
 create or replace function metering._sum_days(tenant_id integer, stretches metering.stretch[])
 returns void language plpgsql as $$
 begin
-    insert into metering.day
+    insert into metering.day (
+        tenant_id, meter_id, day, samples, power_samples, basis, power_sum, power_min, power_max,
+        energy_in, energy_out, interpolated, has_reset, has_anomaly
+    )
     select _sum_days.tenant_id, s.meter_id, d.day, t.*
     from unnest(stretches) s
     cross join metering._days(s.time_zone, s.since, s.until) d
@@ -207,7 +263,7 @@ begin
         select
             sum(h.samples), sum(h.power_samples), max(h.basis), sum(h.power_sum), min(h.power_min),
             max(h.power_max), sum(h.energy_in), sum(h.energy_out), bool_or(h.interpolated),
-            bool_or(h.has_reset)
+            bool_or(h.has_reset), bool_or(h.has_anomaly)
         from metering._hour_totals h
         where h.tenant_id = _sum_days.tenant_id and h.meter_id = s.meter_id
             and h.hour >= d.starts and h.hour < d.ends
@@ -218,6 +274,6 @@ begin
         power_sum = excluded.power_sum, power_min = excluded.power_min,
         power_max = excluded.power_max, energy_in = excluded.energy_in,
         energy_out = excluded.energy_out, interpolated = excluded.interpolated,
-        has_reset = excluded.has_reset;
+        has_reset = excluded.has_reset, has_anomaly = excluded.has_anomaly;
 end
 $$;

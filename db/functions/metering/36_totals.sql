@@ -1,285 +1,268 @@
--- Totals are written in the transaction that stores the readings. Readings that continue a
+-- Totals are written in the transaction that stores the readings. Readings that plainly continue a
 -- meter's history are added to its hours. Any others have the hours within their reach totalled
--- again from storage. Both go through _add_hours, and so give the same sums.
+-- again from storage. Both make a stretch for _add_hours, and so give the same sums.
 
--- A stretch that holds a series alone, and covers its own times.
+-- A stretch of a series alone, with its values corrected and its samples judged.
 create or replace function metering._stretch(
-    rules metering._meter_rules, longest_interval interval, s metering.series
+    rules metering._meter_rules, st metering.meter_state, r metering.series
 ) returns metering.stretch language plpgsql stable as $$
 declare
-    stretch metering.stretch;
+    s metering.stretch;
+    corrections metering.correction[];
+    most double precision := coalesce(rules.max_power_kw, metering._large_kw());
+    judged record;
 begin
-    stretch := (
-        rules.meter_id, rules.time_zone, rules.max_gap, longest_interval,
-        s.times[1], metering._last(s.times), s.times, null, null, null,
-        metering._curve(s.times, s.active_power_kw), 0,
-        metering._curve(s.times, s.energy_imported_kwh),
-        metering._curve(s.times, s.energy_exported_kwh), null, null
-    );
-    if cardinality(array_remove(s.interval_imported_kwh || s.interval_exported_kwh, null)) > 0 then
-        stretch.interval_in := s.interval_imported_kwh;
-        stretch.interval_out := s.interval_exported_kwh;
-        stretch.interval_seconds := s.interval_seconds;
-        stretch.until := stretch.until + longest_interval;
+    s.meter_id := rules.meter_id;
+    s.time_zone := rules.time_zone;
+    s.max_gap := rules.max_gap;
+    s.times := r.times;
+    s.since := r.times[1];
+    s.until := metering._last(r.times);
+    s.carried := 0;
+    if st.is_corrected then
+        corrections := metering._corrections(st, s.since, s.until);
     end if;
-    return stretch;
-end
-$$;
+    if corrections is not null or rules.multiplier <> 1 then
+        r := metering._corrected_series(r, rules.multiplier, corrections);
+    end if;
+    s.raw_in := metering._curve(r.times, r.energy_imported_kwh);
+    s.raw_out := metering._curve(r.times, r.energy_exported_kwh);
 
--- The stretch joined on to the readings before it.
-create or replace function metering._continued(st metering.meter_state, s metering.stretch)
-returns metering.stretch language plpgsql stable as $$
-begin
-    s.climb_in := metering._continued_climb(st.imported, s.raw_in);
-    s.climb_out := metering._continued_climb(st.exported, s.raw_out);
-    if (s.power).times[1] - st.power_at <= s.max_gap then
-        s.power := (st.power_at || (s.power).times, st.power_kw || (s.power).vals)::metering.curve;
-        s.carried := 1;
+    if most < any(r.active_power_kw) or -most > any(r.active_power_kw) then
+        judged := metering._judge_samples(
+            rules.max_power_kw, 'active_power_kw', r.times, r.active_power_kw, null
+        );
+        r.active_power_kw := judged.good;
+        s.doubts := judged.doubts;
+        s.large_at := judged.large_at;
     end if;
-    s.since := least(s.since, (s.climb_in).times[1], (s.climb_out).times[1], (s.power).times[1]);
+    s.power := metering._curve(r.times, r.active_power_kw);
+
+    if cardinality(array_remove(r.interval_imported_kwh || r.interval_exported_kwh, null)) > 0 then
+        s.interval_seconds := r.interval_seconds;
+        select max(u.t + coalesce(u.seconds - 1e-6, 0) * interval '1 second') into s.until
+        from unnest(r.times, r.interval_seconds) u (t, seconds);
+        select
+            i.good, e.good, s.doubts || i.doubts || e.doubts,
+            greatest(s.large_at, i.large_at, e.large_at)
+        into s.interval_in, s.interval_out, s.doubts, s.large_at
+        from
+            metering._judge_samples(
+                rules.max_power_kw, 'interval_imported_kwh', r.times, r.interval_imported_kwh,
+                r.interval_seconds
+            ) i,
+            metering._judge_samples(
+                rules.max_power_kw, 'interval_exported_kwh', r.times, r.interval_exported_kwh,
+                r.interval_seconds
+            ) e;
+    end if;
     return s;
 end
 $$;
 
-create or replace function metering._longest_interval(st metering.meter_state, s metering.series)
-returns interval language plpgsql immutable as $$
+-- A net register's falls are the meter's export.
+create or replace function metering._with_climbs(
+    s metering.stretch, imported metering.verdict, exported metering.verdict
+) returns metering.stretch language plpgsql immutable as $$
 begin
-    if date_part('epoch', st.longest_interval) < any(s.interval_seconds) then
-        return (select max(seconds) from unnest(s.interval_seconds) seconds) * interval '1 second';
-    end if;
-    return st.longest_interval;
+    s.climb_in := imported.climb;
+    s.climb_out := case
+        when imported.falls is null then exported.climb
+        else ((imported.climb).times, imported.falls, (imported.climb).holes)::metering.climb
+    end;
+    return s;
 end
 $$;
 
+-- Whether new readings of a register, all later than the stored ones, leave every earlier verdict
+-- standing, and take over no time from intervals or power.
+create or replace function metering._follows_on(
+    st metering.meter_state, register metering.register, c metering.curve, is_net boolean
+) returns boolean language sql immutable as $$
+    select c.times is null or not is_net and 0 = all(c.vals) or (
+        register.watch_kwh < any(c.vals) or register.watch_until < metering._last(c.times)
+        or not is_net and register.zero_at > coalesce(register.good_at, '-infinity')
+        or greatest(st.power_at, st.interval_until) > coalesce(register.good_at, c.times[1])
+    ) is not true
+$$;
+
+-- Adds a stretch's own part to the meter's state: all but what judging its registers gives.
 create or replace function metering._advance(
-    st metering.meter_state, s metering.series, stretch metering.stretch
-) returns metering.meter_state language plpgsql immutable as $$
-declare
-    n integer := cardinality(s.times);
-begin
-    st.first_at := least(st.first_at, s.times[1]);
-    st.hot_since := least(st.hot_since, s.times[1]);
-    st.longest_interval := stretch.longest_interval;
-    st.imported := metering._advance_register(st.imported, stretch.raw_in);
-    st.exported := metering._advance_register(st.exported, stretch.raw_out);
-    if s.times[n] >= coalesce(st.last_at, '-infinity') then
-        st.last_at := s.times[n];
-        st.last_values := array[
-            s.active_power_kw[n], s.reactive_power_kvar[n], s.apparent_power_kva[n],
-            s.power_factor[n], s.voltage_v[n], s.frequency_hz[n], s.energy_imported_kwh[n],
-            s.energy_exported_kwh[n], s.interval_imported_kwh[n], s.interval_exported_kwh[n],
-            s.interval_seconds[n]
-        ];
-    end if;
-    if metering._last((stretch.power).times) >= coalesce(st.power_at, '-infinity') then
-        st.power_at := metering._last((stretch.power).times);
-        st.power_kw := metering._last((stretch.power).vals);
-    end if;
-    return st;
-end
-$$;
-
--- The times whose register energy may change through new readings from `since` to `until`: as
--- far as the next good reading, or further where a drop is near. Where that is far and all the
--- new times are known, the verdicts without them show how far the change really goes.
-create or replace function metering._register_reach(
-    st metering.meter_state, exported boolean, since timestamptz, until timestamptz,
-    new_times timestamptz[], out reach tstzrange, out unsettled boolean
-) language plpgsql as $$
-declare
-    judged record := metering._judge_register(st, exported, since, until);
-    good timestamptz[] := (judged.good).times;
-    good_before timestamptz[];
-begin
-    unsettled := judged.unsettled;
-    reach := metering._widened(
-        since, until, good, case when judged.has_drop then metering._glitch_reach() else 1 end,
-        judged.first_at
-    );
-    if judged.has_drop and new_times is not null
-        and upper(reach) - lower(reach) > until - since + interval '24 hours'
-    then
-        judged := metering._judge_register(st, exported, since, until, new_times);
-        good_before := (judged.good).times;
-        select reach * metering._widened(least(min(c.t), since), greatest(max(c.t), until), good, 1)
-        into reach
-        from (select t from unnest(good || good_before) t group by t having count(*) = 1) c
-        where c.t <@ reach;
-    end if;
-end
-$$;
-
--- A range, widened by so many of the sorted times on each side. Where too few come before it, it
--- starts at `fallback`.
-create or replace function metering._widened(
-    since timestamptz, until timestamptz, times timestamptz[], by_count integer,
-    fallback timestamptz default null
-) returns tstzrange language sql stable as $$
-    select tstzrange(
-        least(
-            since, coalesce(times[metering._count_before(since, times) - by_count + 1], fallback)
-        ),
-        greatest(until, times[least(width_bucket(until, times) + by_count, cardinality(times))]),
-        '[]'
-    )
-$$;
-
--- Totals the hours from the one holding `since` to the one holding `until` again, from storage.
-create or replace function metering._retotal(
-    rules metering._meter_rules, st metering.meter_state, since timestamptz, until timestamptz
-) returns void language plpgsql as $$
-declare
-    s metering.stretch;
-begin
-    select h.starts into since from metering._hours(rules.time_zone, since, since) h;
-    select h.ends - interval '1 microsecond' into until
-    from metering._hours(rules.time_zone, until, until) h;
-    s := metering._stretch(rules, st.longest_interval, metering._read_series(
-        st.tenant_id, st.meter_id, since - greatest(rules.max_gap, st.longest_interval),
-        least(until + rules.max_gap, st.last_at) + interval '1 microsecond'
-    ));
-    s.since := since;
-    s.until := until;
-    s.climb_in := metering._climb(
-        (metering._judge_register(st, false, since, until)).good, rules.wraps_at_kwh
-    );
-    s.climb_out := metering._climb(
-        (metering._judge_register(st, true, since, until)).good, rules.wraps_at_kwh
-    );
-
-    delete from metering.hour h
-    where h.tenant_id = st.tenant_id and h.meter_id = st.meter_id
-        and h.hour between since and until;
-    delete from metering.day d
-    where d.tenant_id = st.tenant_id and d.meter_id = st.meter_id and d.day = any(array(
-        select c.day from metering._days(rules.time_zone, since, until) c
-    ));
-    perform metering._add_hours(st.tenant_id, array[s]);
-    perform metering._sum_days(st.tenant_id, array[s]);
-end
-$$;
-
--- Totals again all that new readings can have changed, and returns the meter's state. Readings
--- more than a day apart are taken separately, so that one old row does not cost all history.
-create or replace function metering._retotal_around(
-    rules metering._meter_rules, st metering.meter_state, s metering.stretch, all_new boolean
+    st metering.meter_state, r metering.series, s metering.stretch
 ) returns metering.meter_state language plpgsql as $$
 declare
-    island tstzrange;
-    changed record;
-    stale tstzmultirange := tstzmultirange();
-    exported boolean;
-    register metering.register;
-    raw metering.curve;
-    padding interval := case when (s.power).times is null then '0' else rules.max_gap end;
+    n integer := cardinality(r.times);
 begin
-    for island in
-        select tstzrange(lower(i), upper(i) - interval '24 hours', '[]')
-        from unnest(
-            (select range_agg(tstzrange(t, t + interval '24 hours', '[]')) from unnest(s.times) t)
-        ) i
-    loop
-        stale := stale + multirange(tstzrange(
-            lower(island) - padding, upper(island) + greatest(padding, st.longest_interval), '[]'
-        ));
-        foreach exported in array array[false, true] loop
-            register := case when exported then st.exported else st.imported end;
-            raw := case when exported then s.raw_out else s.raw_in end;
-            -- Zeros after the last other reading change nothing yet.
-            continue when (lower(island) <= register.last_at) is not true or raw.times is null
-                or width_bucket(upper(island), raw.times)
-                    = metering._count_before(lower(island), raw.times);
-            changed := metering._register_reach(
-                st, exported, lower(island), upper(island), case when all_new then s.times end
-            );
-            stale := stale + multirange(changed.reach);
-            register.unsettled := coalesce(changed.unsettled, register.unsettled);
-            st.imported := case when exported then st.imported else register end;
-            st.exported := case when exported then register else st.exported end;
-        end loop;
-    end loop;
-    perform metering._retotal(rules, st, lower(span), upper(span)) from unnest(stale) span;
+    st.first_at := least(st.first_at, r.times[1]);
+    st.hot_since := least(st.hot_since, r.times[1]);
+    st.large_at := greatest(st.large_at, s.large_at);
+    st.imported := metering._extended(st.imported, s.raw_in);
+    st.exported := metering._extended(st.exported, s.raw_out);
+    if r.times[n] >= coalesce(st.last_at, '-infinity') then
+        st.last_at := r.times[n];
+        st.last_values := array[
+            r.active_power_kw[n], r.reactive_power_kvar[n], r.apparent_power_kva[n],
+            r.power_factor[n], r.voltage_v[n], r.frequency_hz[n], r.energy_imported_kwh[n],
+            r.energy_exported_kwh[n], r.interval_imported_kwh[n], r.interval_exported_kwh[n],
+            r.interval_seconds[n]
+        ];
+    end if;
+    if s.interval_seconds is not null then
+        st := metering._note_intervals(st, s);
+    end if;
     return st;
+end
+$$;
+
+create or replace function metering._note_intervals(st metering.meter_state, s metering.stretch)
+returns metering.meter_state language plpgsql as $$
+begin
+    with intervals as (
+        select u.t, u.seconds * interval '1 second' as length, coalesce(
+            u.t + u.seconds * interval '1 second',
+            date_bin('1 hour', u.t, '2000-01-01 00:00+00') + interval '1 hour'
+        ) as ends_at
+        from unnest(s.times, s.interval_seconds) u (t, seconds)
+    ), long as (
+        insert into metering.long_interval (tenant_id, meter_id, ends_at, time)
+        select st.tenant_id, st.meter_id, i.ends_at, i.t
+        from intervals i
+        where i.length > '24 hours'
+        on conflict do nothing
+    )
+    select
+        greatest(st.longest_interval, max(i.length) filter (where i.length <= '24 hours')),
+        greatest(st.interval_until, max(i.ends_at))
+    into st.longest_interval, st.interval_until
+    from intervals i;
+    return st;
+end
+$$;
+
+-- Joins a stretch on to the readings before it, if all that it adds can simply be added to the
+-- hours. Else the result's stretch is null. `st` is the meter's state before it.
+create or replace function metering._continued(
+    rules metering._meter_rules, inout st metering.meter_state, inout s metering.stretch
+) language plpgsql as $$
+declare
+    is_net constant boolean := rules.register = 'net';
+    replacements timestamptz[];
+    imported metering.verdict;
+    exported metering.verdict;
+begin
+    if s.since <= st.last_at or s.doubts is not null or s.large_at is not null
+        or s.since <= st.large_at + metering._glitch_span()
+        or not metering._follows_on(st, st.imported, s.raw_in, is_net)
+        or not (is_net or metering._follows_on(st, st.exported, s.raw_out, false))
+        or s.interval_seconds is not null and st.power_at is not null
+            and array_position(s.interval_seconds, null) is not null
+        or (s.power).times is not null and (
+            st.interval_until > coalesce(st.power_at, s.since)
+            or greatest((st.imported).good_at, (st.exported).good_at) > st.power_at
+        )
+    then
+        s := null;
+        return;
+    end if;
+
+    replacements := case when st.is_corrected then metering._replacements(st) end;
+    if is_net or 0 <> any((s.raw_in).vals) then
+        imported := metering._judge_register(
+            rules, replacements, metering._register_field(false), metering._footing(st.imported),
+            s.raw_in
+        );
+    end if;
+    if not is_net and 0 <> any((s.raw_out).vals) then
+        exported := metering._judge_register(
+            rules, replacements, metering._register_field(true), metering._footing(st.exported),
+            s.raw_out
+        );
+    end if;
+    if coalesce(imported.doubts, exported.doubts) is not null then
+        s := null;
+        return;
+    end if;
+
+    if (imported.last).time is not null then
+        st.imported := metering._standing_on(st.imported, imported.last);
+    end if;
+    if (exported.last).time is not null then
+        st.exported := metering._standing_on(st.exported, exported.last);
+    end if;
+    if imported.checkpoints is not null then
+        perform metering._add_checkpoints(st, false, imported.checkpoints);
+    end if;
+    if exported.checkpoints is not null then
+        perform metering._add_checkpoints(st, true, exported.checkpoints);
+    end if;
+    s := metering._with_climbs(s, imported, exported);
+    if (s.power).times[1] - st.power_at <= s.max_gap then
+        s.power := (st.power_at || (s.power).times, st.power_kw || (s.power).vals)::metering.curve;
+        s.carried := 1;
+    end if;
+    st.power_at := coalesce(metering._last((s.power).times), st.power_at);
+    st.power_kw := coalesce(metering._last((s.power).vals), st.power_kw);
+    s.since := least(s.since, (s.climb_in).times[1], (s.climb_out).times[1], (s.power).times[1]);
+end
+$$;
+
+create or replace function metering._save_states(tenant_id integer, states metering.meter_state[])
+returns void language plpgsql as $$
+begin
+    update metering.meter_state m set
+        first_at = n.first_at, last_at = n.last_at, last_values = n.last_values,
+        power_at = n.power_at, power_kw = n.power_kw, longest_interval = n.longest_interval,
+        imported = n.imported, exported = n.exported, hot_since = n.hot_since,
+        interval_until = n.interval_until, large_at = n.large_at, stale_from = n.stale_from
+    from unnest(states) n
+    where m.tenant_id = _save_states.tenant_id and m.meter_id = n.meter_id;
 end
 $$;
 
 -- Brings totals, gaps and state up to date with series that have just been stored. Each is in
--- time order, and its meter is locked. all_new says that none of the readings was there in part.
-create or replace function metering._total(
-    tenant_id integer, batch metering.series[], all_new boolean default true
-) returns void language plpgsql as $$
+-- time order, and its meter is locked.
+create or replace function metering._total(tenant_id integer, batch metering.series[])
+returns void language plpgsql as $$
 #variable_conflict use_variable
 declare
     work record;
     st metering.meter_state;
     stretch metering.stretch;
+    joined record;
     states metering.meter_state[];
     continued metering.stretch[];
 begin
     for work in
-        select s as series, r as rules, m as state
+        select s as series, row(r.*)::metering._meter_rules as rules,
+            row(m.*)::metering.meter_state as state
         from unnest(batch) s
         join metering._meter_rules r on r.tenant_id = tenant_id and r.meter_id = s.meter_id
         join metering.meter_state m on m.tenant_id = tenant_id and m.meter_id = s.meter_id
     loop
         st := work.state;
-        stretch := metering._stretch(
-            work.rules, metering._longest_interval(st, work.series), work.series
-        );
+        stretch := metering._stretch(work.rules, st, work.series);
         if metering._may_change_gaps(st.last_at, stretch.times, stretch.max_gap) then
             perform metering._note_gaps(st, work.series, stretch.max_gap);
         end if;
-        if stretch.times[1] > coalesce(st.last_at, '-infinity')
-            and metering._continues(st.imported, stretch.raw_in)
-            and metering._continues(st.exported, stretch.raw_out)
-        then
-            continued := array_append(continued, metering._continued(st, stretch));
-            st := metering._advance(st, work.series, stretch);
+        joined := metering._continued(work.rules, st, stretch);
+        if (joined.s).meter_id is not null then
+            continued := array_append(continued, joined.s);
+            st := metering._advance(joined.st, work.series, stretch);
         else
+            if st.stale_from is not null then
+                st := metering._catch_up(tenant_id, st.meter_id);
+            end if;
             st := metering._retotal_around(
-                work.rules, metering._advance(st, work.series, stretch), stretch, all_new
+                work.rules, metering._advance(st, work.series, stretch), stretch.times
             );
         end if;
         states := array_append(states, st);
     end loop;
 
-    perform metering._add_hours(tenant_id, continued);
-    perform metering._sum_days(tenant_id, continued);
-    update metering.meter_state m set
-        first_at = n.first_at, last_at = n.last_at, last_values = n.last_values,
-        power_at = n.power_at, power_kw = n.power_kw, longest_interval = n.longest_interval,
-        imported = n.imported, exported = n.exported, hot_since = n.hot_since
-    from unnest(states) n
-    where m.tenant_id = tenant_id and m.meter_id = n.meter_id;
-end
-$$;
-
--- Totals the whole history of meters afresh, a week of readings at a time.
-create or replace function metering._replay(tenant_id integer, meter_ids integer[])
-returns void language plpgsql set jit = off set plan_cache_mode = force_generic_plan as $$
-#variable_conflict use_variable
-declare
-    st metering.meter_state;
-    since timestamptz;
-    s metering.series;
-begin
-    perform metering._lock_meters(tenant_id, meter_ids);
-    delete from metering.hour t where t.tenant_id = tenant_id and t.meter_id = any(meter_ids);
-    delete from metering.day t where t.tenant_id = tenant_id and t.meter_id = any(meter_ids);
-    delete from metering.gap t where t.tenant_id = tenant_id and t.meter_id = any(meter_ids);
-    for st in
-        select m.* from metering.meter_state m
-        where m.tenant_id = tenant_id and m.meter_id = any(meter_ids)
-    loop
-        update metering.meter_state m set
-            first_at = null, last_at = null, last_values = null, power_at = null, power_kw = null,
-            longest_interval = '0', imported = null, exported = null
-        where m.tenant_id = tenant_id and m.meter_id = st.meter_id;
-        for since in select generate_series(st.first_at, st.last_at, interval '168 hours') loop
-            s := metering._read_series(tenant_id, st.meter_id, since, since + interval '168 hours');
-            continue when s.times is null;
-            perform metering._total(tenant_id, array[s]);
-        end loop;
-    end loop;
+    if continued is not null then
+        perform metering._add_hours(tenant_id, continued);
+        perform metering._sum_days(tenant_id, continued);
+    end if;
+    perform metering._save_states(tenant_id, states);
 end
 $$;

@@ -24,20 +24,10 @@ returns boolean language sql immutable as $$
     select value collate "C" ~ '^\d{4}-\d\d-\d\d[T ]\d\d:\d\d(:\d\d(\.\d{1,9})?)?$'
 $$;
 
--- A time without an offset is on the site's clock. In the hour that a clock change repeats, it is
--- the first pass if the second had not come when it was received, and else the second.
 create or replace function metering._local_time(value text, time_zone text, received_at timestamptz)
 returns timestamptz language plpgsql stable as $$
-declare
-    moment timestamptz;
 begin
-    moment := value::timestamp at time zone time_zone;
-    if moment > received_at + interval '30 minutes'
-        and (moment - interval '1 hour') at time zone time_zone = value::timestamp
-    then
-        return moment - interval '1 hour';
-    end if;
-    return moment;
+    return core._local_time(value::timestamp, time_zone, received_at);
 exception when data_exception then
     return null;
 end

@@ -12,10 +12,10 @@ $$;
 
 -- Settles rows that may share a meter and time with each other or with stored readings. For each
 -- field the first value stands, and a different one is kept as a conflict. Gives the readings to
--- store, in time order, and how many rows brought a value that stands.
+-- store, in time order, how many rows brought a value that stands, and how many one that differs.
 create or replace function metering._merge(
     tenant_id integer, batch metering.series[], out fresh metering.series[], out accepted integer,
-    out all_new boolean
+    out differing integer
 ) language plpgsql as $$
 #variable_conflict use_variable
 declare
@@ -82,13 +82,13 @@ begin
             )::metering.conflict)
             from cells c
             where c.value <> c.kept_value
-        )
-    into fresh, accepted, replaced, conflicts;
+        ),
+        (select count(distinct c.place) from cells c where c.value <> c.kept_value)
+    into fresh, accepted, replaced, conflicts, differing;
     if conflicts is not null then
         insert into metering.conflict select * from unnest(conflicts) on conflict do nothing;
     end if;
-    all_new := replaced is null;
-    if not all_new then
+    if replaced is not null then
         perform metering._remove_readings(tenant_id, replaced);
     end if;
 end

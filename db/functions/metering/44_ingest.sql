@@ -1,41 +1,56 @@
--- Stores series of known meters, one for each, and returns how many rows brought something new.
--- The topic metering.readings gets {meter_id, times} of the readings that are new or merged.
-create or replace function metering._store(tenant_id integer, batch metering.series[])
-returns integer language plpgsql as $$
+-- Stores series of known meters, one for each. Tells how many rows brought something new, and how
+-- many differ from what is stored. The topic metering.readings gets {meter_id, times} of the
+-- readings that are new or merged.
+create or replace function metering._store(
+    tenant_id integer, batch metering.series[], import_id bigint default null,
+    out accepted integer, out conflicts integer
+) language plpgsql as $$
 #variable_conflict use_variable
 declare
     fresh metering.series[];
     others metering.series[];
-    accepted integer;
+    journalled metering.series[];
+    stale integer[];
     merged record;
-    all_new boolean := true;
 begin
+    conflicts := 0;
     perform metering._lock_meters(tenant_id, array(select s.meter_id from unnest(batch) s));
     -- Rows that rise in time from a meter's last reading can repeat nothing.
     select
         array_agg(c.series) filter (where c.is_new),
         array_agg(c.series) filter (where not c.is_new),
-        coalesce(sum(cardinality((c.series).times)) filter (where c.is_new), 0)
-    into fresh, others, accepted
+        coalesce(sum(cardinality((c.series).times)) filter (where c.is_new), 0),
+        array_agg(c.series) filter (where c.is_journalled or import_id is not null),
+        array_agg((c.series).meter_id) filter (where c.is_stale and not c.is_new)
+    into fresh, others, accepted, journalled, stale
     from (
-        select s as series, s.times[1] > coalesce(st.last_at, '-infinity')
-            and not exists (
+        select
+            s as series, st.stale_from is not null as is_stale,
+            upper(st.journalled) > any(s.times) as is_journalled,
+            s.times[1] > coalesce(st.last_at, '-infinity') and not exists (
                 select from metering._steps(s.times) t where t.item <= t.previous
             ) as is_new
         from unnest(batch) s
         join metering.meter_state st on st.tenant_id = tenant_id and st.meter_id = s.meter_id
         offset 0
     ) c;
+    if journalled is not null then
+        if metering._journal(tenant_id, journalled, import_id) then
+            accepted := (select sum(cardinality(s.times)) from unnest(journalled) s);
+            return;
+        end if;
+    end if;
     if others is not null then
+        perform metering._catch_up(tenant_id, meter_id) from unnest(stale) meter_id;
         merged := metering._merge(tenant_id, others);
-        all_new := merged.all_new;
         fresh := fresh || merged.fresh;
         accepted := accepted + merged.accepted;
+        conflicts := merged.differing;
     end if;
 
     if accepted > 0 then
         perform metering._insert(tenant_id, fresh);
-        perform metering._total(tenant_id, fresh, all_new);
+        perform metering._total(tenant_id, fresh);
         if core._has_subscribers('metering.readings') then
             perform core._publish('metering.readings', tenant_id, jsonb_agg(
                 jsonb_build_object('meter_id', s.meter_id, 'times', s.times)
@@ -43,7 +58,6 @@ begin
             from unnest(fresh) s;
         end if;
     end if;
-    return accepted;
 end
 $$;
 
@@ -72,15 +86,16 @@ $$;
 -- span the good rows, duplicates included.
 create or replace function metering._ingest_rows(
     tenant_id integer, rows json, by_uuid boolean default false,
-    received_at timestamptz default clock_timestamp(),
+    received_at timestamptz default clock_timestamp(), import_id bigint default null,
     out accepted integer, out duplicates integer, out places integer[], out reasons text[],
-    out first_at timestamptz, out last_at timestamptz
+    out first_at timestamptz, out last_at timestamptz, out conflicts integer
 ) language plpgsql
 set jit = off set work_mem = '32MB' set plan_cache_mode = force_generic_plan as $$
 declare
     batch metering.series[];
     good integer;
     refused metering.parsed[];
+    stored record;
 begin
     if json_typeof(rows) is distinct from 'array' then
         raise exception 'the rows are not a JSON array'
@@ -112,7 +127,9 @@ begin
     cross join unnest(p.places) place;
     perform metering._check_size(0, good + cardinality(places));
 
-    accepted := case when good = 0 then 0 else metering._store(tenant_id, batch) end;
+    stored := metering._store(tenant_id, batch, import_id);
+    accepted := stored.accepted;
+    conflicts := stored.conflicts;
     duplicates := good - accepted;
     select min(u.t), max(u.t) into first_at, last_at
     from (select unnest(s.times) from unnest(batch) s) u (t);
@@ -129,7 +146,8 @@ $$;
 
 -- Keeps refused rows: an unknown meter's to wait, the rest as dead letters. Returns how many wait.
 create or replace function metering._keep_refused(
-    tenant_id integer, rows json, places integer[], reasons text[], received_at timestamptz
+    tenant_id integer, rows json, places integer[], reasons text[], received_at timestamptz,
+    import_id bigint
 ) returns integer language plpgsql as $$
 declare
     waiting jsonb[];
@@ -150,7 +168,7 @@ begin
         join json_array_elements(rows) with ordinality e (item, place) using (place)
         cross join lateral (select metering._keepable(e.item) offset 0) kept (item)
     ) k;
-    perform metering._keep_waiting(tenant_id, waiting, received_at);
+    perform metering._keep_waiting(tenant_id, waiting, received_at, import_id);
     perform core._reject('metering.rows', tenant_id, bad, reasons);
     return coalesce(cardinality(waiting), 0);
 end
@@ -159,23 +177,18 @@ $$;
 -- Stores the good rows and keeps the others. Those that wait are among the rejected.
 create or replace function metering._ingest(
     tenant_id integer, rows json, received_at timestamptz default clock_timestamp(),
-    out result core.ingest_result, out waiting integer
+    import_id bigint default null,
+    out result core.ingest_result, out waiting integer, out conflicts integer
 ) language plpgsql as $$
 declare
-    stored record := metering._ingest_rows(tenant_id, rows, false, received_at);
+    stored record := metering._ingest_rows(tenant_id, rows, false, received_at, import_id);
 begin
     result := (stored.accepted, stored.duplicates, cardinality(stored.places));
-    waiting := metering._keep_refused(tenant_id, rows, stored.places, stored.reasons, received_at);
+    conflicts := stored.conflicts;
+    waiting := metering._keep_refused(
+        tenant_id, rows, stored.places, stored.reasons, received_at, import_id
+    );
 end
-$$;
-
--- metering.ingest for "waypost import meters", which counts the rows that wait apart.
-create or replace function metering._import_rows(tenant text, rows json)
-returns table (accepted integer, duplicates integer, rejected integer, waiting integer)
-language sql security definer set search_path = pg_catalog, pg_temp as $$
-    select r.accepted, r.duplicates, r.rejected - i.waiting, i.waiting
-    from core._tenant_id(tenant) id, metering._ingest(id, rows) i,
-        core._tally('meters', id, i.result) r
 $$;
 
 create or replace function metering.ingest(tenant text, rows json)

@@ -1,9 +1,13 @@
 create or replace function metering._keep_waiting(
-    tenant_id integer, items jsonb[], received_at timestamptz
+    tenant_id integer, items jsonb[], received_at timestamptz, import_id bigint
 ) returns void language sql as $$
     -- In key order, so that two batches with the same rows cannot deadlock.
-    insert into metering.waiting_row (tenant_id, device, digest, received_at, place, payload)
-    select tenant_id, u.item ->> 'device', core._entity_id(u.item), received_at, u.place, u.item
+    insert into metering.waiting_row (
+        tenant_id, device, digest, received_at, place, payload, import_id
+    )
+    select
+        tenant_id, u.item ->> 'device', core._entity_id(u.item), received_at, u.place, u.item,
+        import_id
     from unnest(items) with ordinality u (item, place)
     order by 2, 3, 5
     on conflict do nothing
@@ -30,15 +34,15 @@ begin
             returning w.*
         )
         select json_agg(t.payload order by t.received_at, t.place) as items, count(*) as size,
-            max(t.received_at) as received_at
+            max(t.received_at) as received_at, t.import_id
         from taken t
-        group by case when metering._is_local_time(t.payload ->> 'time')
+        group by t.import_id, case when metering._is_local_time(t.payload ->> 'time')
             then date_bin('10 minutes', t.received_at, '2000-01-01 00:00+00') end
         order by min(t.received_at)
     loop
         perform core._tally(
             'meters', tenant_id,
-            (metering._ingest(tenant_id, batch.items, batch.received_at)).result
+            (metering._ingest(tenant_id, batch.items, batch.received_at, batch.import_id)).result
         );
         released := released + batch.size;
     end loop;

@@ -1,25 +1,24 @@
 create or replace view metering._meter_hours as
 select
-    m.tenant,
-    m.site,
-    m.device,
-    m.uuid,
-    t.*,
-    t.power_sum / nullif(t.power_samples, 0) / 1e9 as avg_power_kw
-from metering._visible_meters m
-join metering._hour_totals t using (tenant_id, meter_id);
+    m.tenant, m.site, m.device, m.uuid, t.tenant_id, t.meter_id, t.hour, t.samples,
+    t.power_samples, t.basis, t.power_sum, t.power_min, t.power_max, t.energy_in, t.energy_out,
+    t.interpolated, t.has_reset, t.power_sum / nullif(t.power_samples, 0) / 1e9 as avg_power_kw,
+    t.has_anomaly
+from metering._stays m
+join metering._hour_totals t using (tenant_id, meter_id)
+where t.hour >= m.since and t.hour < m.until;
 
 create or replace view metering._meter_days as
 select
-    m.tenant,
-    m.site,
-    m.device,
-    m.uuid,
-    t.*,
-    t.power_sum / nullif(t.power_samples, 0) / 1e9 as avg_power_kw
-from metering._visible_meters m
-join metering.day t using (tenant_id, meter_id);
+    m.tenant, m.site, m.device, m.uuid, t.tenant_id, t.meter_id, t.day, t.samples,
+    t.power_samples, t.basis, t.power_sum, t.power_min, t.power_max, t.energy_in, t.energy_out,
+    t.interpolated, t.has_reset, t.power_sum / nullif(t.power_samples, 0) / 1e9 as avg_power_kw,
+    t.has_anomaly
+from metering._stays m
+join metering.day t using (tenant_id, meter_id)
+where t.day >= m.first_day and t.day < m.end_day;
 
+-- A meter that moved within a month has a row for each site.
 create or replace view metering._meter_months as
 select
     tenant_id,
@@ -36,7 +35,8 @@ select
     sum(energy_out) as energy_out,
     bool_or(interpolated) as interpolated,
     bool_or(has_reset) as has_reset,
-    sum(power_sum) / nullif(sum(power_samples), 0) / 1e9 as avg_power_kw
+    sum(power_sum) / nullif(sum(power_samples), 0) / 1e9 as avg_power_kw,
+    bool_or(has_anomaly) as has_anomaly
 from metering._meter_days
 group by 1, 2, 3, 4, 5, 6;
 
@@ -62,13 +62,14 @@ declare
             power_max as peak_power_kw,
             interpolated,
             has_reset,
-            (array['register', 'interval', 'power'])[basis] as basis,
-            site
+            metering._basis_name(basis) as basis,
+            site,
+            has_anomaly
         from metering._meter_%2$ss;
         create or replace view metering.%1$I with (security_barrier) as
         select
             tenant, device, %2$I, kwh_imported, kwh_exported, samples, avg_power_kw, min_power_kw,
-            peak_power_kw, interpolated, has_reset, basis, site
+            peak_power_kw, interpolated, has_reset, basis, site, has_anomaly
         from metering._%1$s;
         comment on view metering.%1$I is
         'Energy and power of each meter, for each %2$s in its site''s time zone.'
@@ -86,7 +87,8 @@ declare
             sum(power_max) as peak_power_kw,
             bool_or(interpolated) as interpolated,
             bool_or(has_reset) as has_reset,
-            count(*) as devices
+            count(distinct uuid) as devices,
+            bool_or(has_anomaly) as has_anomaly
         from metering._meter_%2$ss
         group by tenant_id, %4$s, %2$I;
         comment on view metering.%3$s_%1$s is

@@ -3,7 +3,8 @@ select
     m.tenant,
     m.site,
     m.device,
-    st.*,
+    st.tenant_id, st.meter_id, st.first_at, st.last_at, st.last_values, st.power_at, st.power_kw,
+    st.longest_interval, st.imported, st.exported, st.hot_since,
     metering._known_until(st.last_at, st.last_values) as known_until,
     m.in_service
     and (metering._known_until(st.last_at, st.last_values) >= now() - m.max_gap) is not true
@@ -154,9 +155,15 @@ select
     c.other_value,
     c.source,
     c.received_at,
-    m.site
+    m.site,
+    exists (
+        select from metering.correction k
+        where k.tenant_id = c.tenant_id and k.meter_id = c.meter_id and k.action = 'take_other'
+            and k.since = c.time and k.field = c.field and k.value = c.other_value
+            and k.undone_at is null
+    ) as is_taken
 from metering._visible_meters m
 join metering.conflict c using (tenant_id, meter_id);
 comment on view metering.conflicts is
 'Values that differ from the one stored first for the same meter, time and field. They count '
-'in no total.';
+'in no total, unless a correction has taken them.';

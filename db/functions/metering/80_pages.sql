@@ -72,7 +72,9 @@ begin
             min(st.first_at) - interval '33 days', metering._parse_bound(period, since), key.moment
         ),
         least(
-            coalesce(max(st.last_at + st.longest_interval) + interval '2 days', '-infinity'),
+            coalesce(
+                max(greatest(st.last_at, st.interval_until)) + interval '2 days', '-infinity'
+            ),
             metering._parse_bound(period, until)
         )
     into lower_at, upper_at

@@ -12,5 +12,17 @@ returns setof core.problem language sql as $$
         'See the view metering.waiting, and add each with "waypost meters add".'
     from metering.waiting w
     having count(*) > 0
+    union all
+    select
+        'warning',
+        format(
+            'meters with impossible readings found in the last week: %s, such as %s',
+            count(distinct (a.tenant, a.device)), min(a.device)
+        ),
+        'They count nothing; see the view metering.anomalies. If they are real, set the meter''s '
+        'max_power_kw. If not, exclude or scale them, or declare the meter replaced.'
+    from metering.anomalies a
+    where a.impossible and a.found_at > now() - interval '7 days'
+    having count(*) > 0
 $$;
 call core._register_probe('problems', 'metering._problems');

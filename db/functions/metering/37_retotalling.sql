@@ -1,0 +1,231 @@
+-- Totalling hours again from storage.
+
+-- A stretch of all the stored readings that bear on some hours, but for the registers' verdicts.
+create or replace function metering._read_stretch(
+    rules metering._meter_rules, st metering.meter_state, hours tstzrange
+) returns metering.stretch language plpgsql as $$
+declare
+    margin interval := metering._sample_reach(rules, st);
+    since timestamptz := lower(hours) - margin - st.longest_interval;
+    s metering.stretch;
+begin
+    s := metering._stretch(rules, st, metering._series(array(
+        select r from metering._read(
+            st.tenant_id, st.meter_id, since,
+            least(upper(hours) + margin, st.last_at) + interval '1 microsecond'
+        ) r
+        union all
+        select r
+        from metering.long_interval i
+        cross join metering._read_at(st.tenant_id, st.meter_id, array[i.time]) r
+        where i.tenant_id = st.tenant_id and i.meter_id = st.meter_id
+            and i.ends_at > lower(hours) and i.time < since
+        order by 1
+    )));
+    s.since := lower(hours);
+    s.until := upper(hours) - interval '1 microsecond';
+    return s;
+end
+$$;
+
+-- How far a sample or an interval can sway the energy before its start and after its end.
+create or replace function metering._sample_reach(
+    rules metering._meter_rules, st metering.meter_state
+) returns interval language sql immutable as $$
+    select case
+        when st.power_at is null then '0'
+        when st.interval_until is null then rules.max_gap
+        else greatest(rules.max_gap, '1 hour')
+    end + case when st.large_at is null then '0' else metering._glitch_span() end
+$$;
+
+-- The state with its latest good sample of power, once a stretch has been judged.
+create or replace function metering._with_last_power(
+    rules metering._meter_rules, st metering.meter_state, s metering.stretch
+) returns metering.meter_state language plpgsql as $$
+declare
+    i integer := width_bucket(s.until, (s.power).times);
+    earlier timestamptz;
+begin
+    if st.power_at > s.until then
+        return st;
+    elsif (s.power).times[i] >= s.since then
+        st.power_at := (s.power).times[i];
+        st.power_kw := (s.power).vals[i];
+    elsif st.power_at >= s.since then
+        select max(h.hour) into earlier
+        from metering.hour h
+        where h.tenant_id = st.tenant_id and h.meter_id = st.meter_id and h.hour < s.since
+            and h.power_samples > 0;
+        st.power_at := earlier;
+        st.power_kw := null;
+        if earlier is not null then
+            return metering._with_last_power(rules, st, metering._read_stretch(
+                rules, st, metering._whole_hours(rules.time_zone, earlier, earlier)
+            ));
+        end if;
+    end if;
+    return st;
+end
+$$;
+
+-- Puts a stretch in place of its hours and days.
+create or replace function metering._replace_hours(st metering.meter_state, s metering.stretch)
+returns void language plpgsql as $$
+declare
+    hours tstzrange := tstzrange(s.since, s.until + interval '1 microsecond');
+begin
+    perform metering._replace_findings(
+        st, '{active_power_kw,interval_imported_kwh,interval_exported_kwh}', hours, s.doubts
+    );
+    delete from metering.hour h
+    where h.tenant_id = st.tenant_id and h.meter_id = st.meter_id
+        and h.hour between s.since and s.until;
+    delete from metering.day d
+    where d.tenant_id = st.tenant_id and d.meter_id = st.meter_id and d.day = any(array(
+        select c.day from metering._days(s.time_zone, s.since, s.until) c
+    ));
+    perform metering._add_hours(st.tenant_id, array[s]);
+    perform metering._flag_hours(st, s.time_zone, hours);
+    perform metering._sum_days(st.tenant_id, array[s]);
+end
+$$;
+
+-- Totals again all that a change of the readings from `since` to `until` can have changed, and
+-- returns the meter's state, which must already know of those readings.
+create or replace function metering._retotal(
+    rules metering._meter_rules, st metering.meter_state, since timestamptz, until timestamptz
+) returns metering.meter_state language plpgsql as $$
+declare
+    changed tstzrange := tstzrange(since, until, '[]');
+    margin interval := metering._sample_reach(rules, st);
+    hours tstzrange := metering._whole_hours(rules.time_zone, since - margin, margin + greatest(
+        until + st.longest_interval, (
+            select max(i.ends_at) from metering.long_interval i
+            where i.tenant_id = st.tenant_id and i.meter_id = st.meter_id and i.ends_at > since
+                and i.time <@ changed
+        )
+    ));
+    imported record;
+    exported record;
+    stale tstzrange;
+    s metering.stretch;
+    former metering.day[];
+begin
+    loop
+        imported := metering._rejudge(rules, st, false, changed, hours);
+        exported := metering._rejudge(rules, st, true, changed, hours);
+        st.imported := imported.register;
+        st.exported := exported.register;
+        stale := range_merge(imported.stale, exported.stale);
+        exit when stale <@ hours;
+        hours := range_merge(
+            hours, metering._whole_hours(rules.time_zone, lower(stale), upper(stale))
+        );
+        exit when hours <@ imported.judged and hours <@ exported.judged;
+    end loop;
+
+    s := metering._with_climbs(
+        metering._read_stretch(rules, st, hours), imported.verdict, exported.verdict
+    );
+    former := case when st.stale_from is not null then metering._days_of(st, s) end;
+    perform metering._replace_hours(st, s);
+    if former is not null then
+        perform metering._note_revisions(st, former, metering._days_of(st, s));
+    end if;
+    return metering._with_last_power(rules, st, s);
+end
+$$;
+
+-- The same for new readings at sorted times. Those more than a day apart are taken separately, so
+-- that one old row does not cost all history.
+create or replace function metering._retotal_around(
+    rules metering._meter_rules, st metering.meter_state, times timestamptz[]
+) returns metering.meter_state language plpgsql as $$
+declare
+    island tstzrange;
+begin
+    for island in
+        select unnest(range_agg(tstzrange(t, t + interval '24 hours', '[]'))) from unnest(times) t
+    loop
+        st := metering._retotal(rules, st, lower(island), upper(island) - interval '24 hours');
+    end loop;
+    return st;
+end
+$$;
+
+-- Deletes all that follows from the readings of meters.
+create or replace function metering._delete_totals(tenant_id integer, meter_ids integer[])
+returns void language plpgsql as $$
+#variable_conflict use_variable
+begin
+    delete from metering.hour t where t.tenant_id = tenant_id and t.meter_id = any(meter_ids);
+    delete from metering.day t where t.tenant_id = tenant_id and t.meter_id = any(meter_ids);
+    delete from metering.gap t where t.tenant_id = tenant_id and t.meter_id = any(meter_ids);
+    delete from metering.finding t where t.tenant_id = tenant_id and t.meter_id = any(meter_ids);
+    delete from metering.checkpoint t where t.tenant_id = tenant_id and t.meter_id = any(meter_ids);
+    delete from metering.long_interval t
+    where t.tenant_id = tenant_id and t.meter_id = any(meter_ids);
+end
+$$;
+
+-- Totals the whole history of meters afresh, a week of readings at a time.
+create or replace function metering._replay(tenant_id integer, meter_ids integer[])
+returns void language plpgsql set jit = off set plan_cache_mode = force_generic_plan as $$
+#variable_conflict use_variable
+declare
+    st metering.meter_state;
+    blank metering.meter_state;
+    since timestamptz;
+    s metering.series;
+begin
+    perform metering._lock_meters(tenant_id, meter_ids);
+    perform metering._delete_totals(tenant_id, meter_ids);
+    for st in
+        select m.* from metering.meter_state m
+        where m.tenant_id = tenant_id and m.meter_id = any(meter_ids)
+    loop
+        blank.meter_id := st.meter_id;
+        blank.longest_interval := '0';
+        blank.hot_since := st.hot_since;
+        perform metering._save_states(tenant_id, array[blank]);
+        for since in select generate_series(st.first_at, st.last_at, interval '168 hours') loop
+            s := metering._read_series(tenant_id, st.meter_id, since, since + interval '168 hours');
+            continue when s.times is null;
+            perform metering._total(tenant_id, array[s]);
+        end loop;
+    end loop;
+end
+$$;
+
+-- Locks a meter and gives its state.
+create or replace function metering._locked_state(tenant_id integer, meter_id integer)
+returns metering.meter_state language plpgsql as $$
+#variable_conflict use_variable
+declare
+    st metering.meter_state;
+begin
+    select m.* into st from metering.meter_state m
+    where m.tenant_id = tenant_id and m.meter_id = meter_id
+    for no key update;
+    return st;
+end
+$$;
+
+-- Totals a span of a locked meter again, after what its readings mean has changed.
+create or replace function metering._retotal_span(
+    rules metering._meter_rules, st metering.meter_state, since timestamptz, until timestamptz
+) returns metering.meter_state language plpgsql as $$
+declare
+    r metering.series := metering._read_series(
+        st.tenant_id, st.meter_id, since, least(until, st.last_at) + interval '1 microsecond'
+    );
+    hot_since timestamptz := st.hot_since;
+begin
+    if r.times is not null then
+        st := metering._advance(st, r, metering._stretch(rules, st, r));
+        st.hot_since := hot_since;
+    end if;
+    return metering._retotal(rules, st, since, until);
+end
+$$;
