@@ -218,7 +218,7 @@ def test_ingest_by_uuid_tells_each_refused_rows_place(db):
     meter = str(add_meter(db))
     rows = [GOOD, GOOD | {"device": meter.upper()}, 7, GOOD | {"device": meter}]
     query = "select * from metering._ingest_rows(1, %s, by_uuid => true)"
-    accepted, duplicates, places, reasons, *span = db.row(query, json.dumps(rows))
+    accepted, duplicates, places, reasons, *span, _ = db.row(query, json.dumps(rows))
     assert (accepted, duplicates, places, span) == (1, 1, [1, 3], [START, START])
     assert [reason.split(":")[0] for reason in reasons] == ["unknown_device", "bad_row"]
 

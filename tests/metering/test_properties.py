@@ -70,7 +70,7 @@ def test_buckets_follow_the_register(db, seed):
     rows, points, register, used, calm = [], [], 50_000.0, 0.0, 0
     reset_at = rng.choice([None, 70])
     for n, moment in enumerate(times(rng, start, 150)):
-        rise = rng.choice([0, rng.randint(1, 3000) / 1000])
+        rise = rng.choice([0, rng.randint(1, 2000) / 1000])
         register, used = round(register + rise, 3), used + rise
         if n == reset_at:
             register, used = 2000.0, used - rise

@@ -181,12 +181,15 @@ declare
         c.times, case when is_abrupt then metering._end_of_flat(c.vals, i) else i end
     ));
     back integer;
+    searched boolean;
+    ruling metering.ruling;
 begin
     if fell <= reach and (
         is_abrupt and f.pace is not null
         or 2 * (kwh - f.kwh) > c.vals[fell - 1] - greatest(c.vals[fell], f.kwh)
     ) then
-        back := case when c.vals[fell] >= f.kwh then fell else metering._way_back(
+        searched := c.vals[fell] < f.kwh;
+        back := case when not searched then fell else metering._way_back(
             rules, f, c, fell, reach, c.vals[fell - 1] - c.vals[fell], kwh - f.kwh
         ) end;
     end if;
@@ -195,8 +198,10 @@ begin
             'spike'::text, back, null, null,
             kw > metering._step_ceiling(rules.max_power_kw, f.pace, false), back, null
         )::metering.ruling;
-    elsif is_abrupt then
-        return metering._rule_on_size(rules, f, c, i, rise, is_suspect, reach);
+    elsif is_abrupt or searched then
+        ruling := metering._rule_on_size(rules, f, c, i, rise, is_suspect, reach);
+        ruling.watch_kwh := least(ruling.watch_kwh, case when searched then f.kwh - 1e-6 end);
+        return ruling;
     end if;
     return (null, i + 1, rise, null, null, null, null)::metering.ruling;
 end

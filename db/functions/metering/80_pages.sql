@@ -47,8 +47,7 @@ create or replace function metering.list_totals(
     device text default null, since text default null, until text default null,
     after text default null, page_size integer default 100
 ) returns setof metering.total language plpgsql stable security definer
-set search_path = pg_catalog, pg_temp set timezone = 'UTC' set jit = off
-set extra_float_digits = 1 as $$
+set search_path = pg_catalog, pg_temp set jit = off as $$
 declare
     id integer := core._tenant_id(tenant);
     query text := metering._totals_query(period, per);
