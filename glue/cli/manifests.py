@@ -21,6 +21,7 @@ from waypost.cli.base import (
 )
 from waypost.cli.import_options import dry_run_option, file_options, time_zone_option
 from waypost.cli.parts import announce, runtime_for
+from waypost.errors import WaypostError
 from waypost.files import ReadOptions
 from waypost.parts import manifests as watcher
 
@@ -97,7 +98,9 @@ def _outcome(name: str, result: dict[str, int], dry_run: bool) -> str:
     show_envvar=True,
     help="How long a file must stand unchanged before it is read.",
 )
-@click.option("--once", is_flag=True, help="Import what is there, and exit.")
+@click.option(
+    "--once", is_flag=True, help="Import what is there, and exit; with 1 if a file fails."
+)
 @time_zone_option
 @file_options
 @tenant_option
@@ -120,6 +123,11 @@ def watch(
         with target.connect("watch", "site") as db:
             while watched.scan(db):
                 time.sleep(watcher.scan_interval(settle))
+        if watched.failed:
+            raise WaypostError(
+                f"not imported: {', '.join(sorted(watched.failed)[:10])}",
+                '"waypost dead-letters list" says why.',
+            )
         return
     with runtime_for(target, "site") as base:
         runtime.run(base, [partial(watcher.watch, watched, settle)], announce("Watching"))

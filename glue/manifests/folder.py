@@ -48,6 +48,8 @@ class Folder:
         self._tenant, self._reading, self._settle, self._clock = tenant, reading, settle, clock
         self._first_seen: dict[tuple[str, str], float] = {}
         self._complaints: dict[str, str] = {}
+        self.failed: set[str] = set()
+        """The files that could not be read, or were refused, at their latest try."""
 
     def scan(self, db: database.Connection) -> int:
         """Import what is ready, and return how many files have yet to come to rest."""
@@ -57,22 +59,24 @@ class Folder:
         keys = sorted((row["path"], _version(files[row["path"]])) for row in found)
         now = self._clock()
         self._first_seen = {key: self._first_seen.get(key, now) for key in keys}
-        return sum(
+        resting = sum(
             not self._try(db, files[path], now - since)
             for (path, _), since in self._first_seen.items()
         )
+        if files:
+            self._complaints.pop(self.path, None)
+        return resting
 
-    def complain(self, about: str, error: Exception) -> None:
-        """Log a trouble once, however many scans meet it."""
-        text = database.describe(error) if isinstance(error, psycopg.Error) else str(error)
-        if self._complaints.get(about) != text:
-            self._complaints[about] = text
-            log.warning("%r is put off: %s", about, text)
+    def complain(self, about: str, error: Exception) -> bool:
+        """Log a trouble once, however many scans meet it, and say whether it is new."""
+        if is_new := self._complaints.get(about) != _described(error):
+            self._complaints[about] = _described(error)
+            log.warning("%r is put off: %s", about, _described(error))
+        return is_new
 
     def _list(self) -> dict[str, Info]:
         try:
-            self._fs.invalidate_cache()
-            entries = self._fs.ls(self.path, detail=True)
+            entries = self._entries()
         except Exception as error:  # Each storage library has errors of its own.
             raise WaypostError(
                 f"the manifest folder {self.path} cannot be listed: {error}",
@@ -80,18 +84,39 @@ class Folder:
             ) from error
         return {_key(entry): entry for entry in entries if _is_candidate(entry)}
 
+    def _entries(self) -> list[Info]:
+        self._fs.invalidate_cache()
+        try:
+            entries: list[Info] = self._fs.ls(self.path, detail=True)
+        except FileNotFoundError:
+            # In a bucket, a folder exists only while something is in it.
+            bucket, _, prefix = self.path.partition("/")
+            if not (bucket and prefix and self._fs.exists(bucket)):
+                raise
+            self.complain(
+                self.path, FileNotFoundError("the bucket has nothing under that name yet")
+            )
+            return []
+        return entries
+
     def _try(self, db: database.Connection, info: Info, rested: float) -> bool:
         """Whether there is nothing more to wait for."""
         if rested < self._settle:
             return False
         try:
-            content = self._fs.cat_file(info["name"], 0, min(info["size"], MAX_BYTES) + 1)
+            # By name: the storages differ in the order of these arguments.
+            content = self._fs.cat_file(info["name"], start=0, end=min(info["size"], MAX_BYTES) + 1)
             self._fs.invalidate_cache()
             if _version(self._fs.info(info["name"])) != _version(info):
                 return False
-        except Exception as error:
-            self.complain(_key(info), error)
+        except FileNotFoundError:  # It was taken away since the listing.
             return True
+        except Exception as error:
+            if self.complain(_key(info), error):
+                # Under no version, so that each scan tries it again.
+                self._mark(db, info, "", f"it cannot be read: {_described(error)}")
+            return True
+        self._complaints.pop(_key(info), None)
         if _has_open_end(content) and rested < self._settle * _OPEN_END_PATIENCE:
             return False
         self._import(db, info, content)
@@ -99,22 +124,31 @@ class Folder:
 
     def _import(self, db: database.Connection, info: Info, content: bytes) -> None:
         name = PurePosixPath(_key(info)).name[-200:]
-        mark = "select iot._mark_file_read(%s, %s, %s, %s)"
-        file = [self._tenant, _key(info), _version(info)]
         reading = self._reading.over(database.one(db.execute(SETTINGS, [self._tenant])))
         try:
-            arguments = read_manifest(content, name, reading).arguments(file[0], _modified(info))
+            manifest = read_manifest(content, name, reading)
+            arguments = manifest.arguments(self._tenant, _modified(info))
             with db.transaction():
                 result = database.one(db.execute(INGEST, arguments))
-                db.execute(mark, [*file, None])
+                self._mark(db, info, _version(info), None)
         except psycopg.OperationalError:
             raise
         except (WaypostError, psycopg.Error) as error:
-            problem = database.describe(error) if isinstance(error, psycopg.Error) else str(error)
-            db.execute(mark, [*file, problem])
-            log.warning("%r is refused: %s", name, problem)
+            self._mark(db, info, _version(info), _described(error))
+            log.warning("%r is refused: %s", name, _described(error))
         else:
             log.info("%r: %d lines accepted, %d duplicate, %d rejected", name, *result.values())
+            if result["rejected"] and not result["accepted"]:
+                self.failed.add(_key(info))
+
+    def _mark(self, db: database.Connection, info: Info, version: str, problem: str | None) -> None:
+        query = "select iot._mark_file_read(%s, %s, %s, %s)"
+        db.execute(query, [self._tenant, _key(info), version, problem])
+        (self.failed.add if problem else self.failed.discard)(_key(info))
+
+
+def _described(error: Exception) -> str:
+    return database.describe(error) if isinstance(error, psycopg.Error) else str(error)
 
 
 def _key(info: Info) -> str:
