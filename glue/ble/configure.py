@@ -43,6 +43,11 @@ async def find_beacon(address: str | None, seconds: float) -> Sighting:
     async with scanning() as radio:
         heard = await radio.collect(seconds, found if address else None)
     candidates = {sighting.address: sighting for sighting in heard if matches(sighting)}
+    if not candidates and parse_mac(address or "") and any(not each.mac for each in heard):
+        raise WaypostError(
+            f"This computer hides the beacons' MACs, so {address} cannot be picked out",
+            "Give --beacon the address that `waypost beacon scan` shows for it.",
+        )
     if not candidates:
         raise WaypostError(
             f"{address or 'A CP27 or KBeacon'} was not heard in {seconds:g} s",

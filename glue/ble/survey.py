@@ -8,6 +8,7 @@ from waypost.ble.adverts import APPLE
 from waypost.ble.client import Api, Json
 from waypost.ble.configure import driver_for
 from waypost.ble.radio import Sighting, scanning
+from waypost.errors import WaypostError
 
 MOST_BEACONS = 1000  # As many as the server takes in one request.
 
@@ -79,5 +80,10 @@ async def places(api: Api, beacons: list[Sighting]) -> dict[str, str]:
 
 async def report(api: Api, beacons: list[Sighting]) -> int:
     """Feed the health view, and return how many of the beacons the server knows."""
+    if any(beacon.mac is None for beacon in beacons):
+        raise WaypostError(
+            "This computer hides the beacons' MACs, by which the server knows them",
+            "Report from Linux, Windows, or macOS 11 or later.",
+        )
     sightings = [as_report(beacon) for beacon in beacons if beacon.frame]
     return int((await api.post("report_sightings", Sightings=sightings))["Recorded"])
