@@ -1,8 +1,15 @@
 # The services that site/compose.yaml and hub/compose.yaml extend.
 services:
-  postgres:
-    image: postgres:18
+  base:
     restart: unless-stopped
+    # Docker's default driver never rotates a log, which would fill the database's disk.
+    logging: {driver: local}
+
+  postgres:
+    extends: base
+    image: postgres:18
+    # Its last checkpoint can outlast the default of ten seconds, after which it would be killed.
+    stop_grace_period: 2m
     shm_size: 1gb
     command: >-
       postgres -c shared_buffers=512MB -c max_wal_size=4GB
@@ -22,9 +29,11 @@ services:
       retries: 30
 
   waypost:
+    extends: base
+    # Only "migrate" builds it: builds of one tag run side by side, and collide.
     image: waypost
-    build: {context: .., dockerfile: deploy/Dockerfile}
-    restart: unless-stopped
+    pull_policy: never
+    init: true
     read_only: true
     tmpfs: [/tmp]
     cap_drop: [ALL]
@@ -33,6 +42,8 @@ services:
 
   migrate:
     extends: waypost
+    build: {context: .., dockerfile: deploy/Dockerfile}
+    pull_policy: build
     restart: "no"
     entrypoint:
       - sh
@@ -40,6 +51,18 @@ services:
       - |
         waypost migrate
         waypost tenants grant waypost_grafana '*'
+    environment:
+      DATABASE_URL: postgresql://waypost:${OWNER_PASSWORD}@postgres/waypost
+
+  # For commands: docker compose run --rm admin doctor
+  admin:
+    extends: waypost
+    restart: "no"
+    command: [doctor]
+    # Root, so that it may write to the host's folder of backups, whoever owns that.
+    user: root
+    cap_add: [DAC_OVERRIDE]
+    working_dir: /backups
     environment:
       DATABASE_URL: postgresql://waypost:${OWNER_PASSWORD}@postgres/waypost
 
@@ -54,12 +77,15 @@ services:
         - CMD
         - python
         - -c
-        - import urllib.request as r; r.urlopen('http://127.0.0.1:8000/health')
+        # Past any proxy, which Docker's client may have set for every container.
+        - >-
+          import urllib.request as r;
+          r.build_opener(r.ProxyHandler({})).open('http://127.0.0.1:8000/health')
       interval: 30s
 
   grafana:
+    extends: base
     image: grafana/grafana:12.1.0
-    restart: unless-stopped
     environment:
       GF_SECURITY_ADMIN_PASSWORD: ${GRAFANA_PASSWORD:?set it in .env}
       GF_SECURITY_ALLOW_EMBEDDING: "true"
@@ -73,9 +99,10 @@ services:
       - ./grafana/dashboards:/etc/grafana/dashboards:ro
 
   proxy:
+    extends: base
     image: caddy:2
-    restart: unless-stopped
-    ports: ["80:80", "443:443"]
+    # Caddy offers HTTP/3 to every client, and that comes over UDP.
+    ports: ["80:80", "443:443", "443:443/udp"]
     environment:
       DOMAIN: ${DOMAIN}
     volumes:

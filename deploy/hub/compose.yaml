@@ -22,6 +22,14 @@ services:
     command: [work]
     depends_on: *migrated
 
+  admin:
+    extends: {file: ../services.yaml, service: admin}
+    profiles: [admin]
+    volumes:
+      - ./backups:/backups
+    depends_on:
+      postgres: {condition: service_healthy}
+
   grafana:
     extends: {file: ../services.yaml, service: grafana}
 

@@ -3,6 +3,26 @@ name: waypost-site
 x-migrated: &migrated
   migrate: {condition: service_completed_successfully}
 
+x-broker: &broker
+  MQTT_URL: mqtt://_waypost:${MQTT_PASSWORD:?set it in .env}@mosquitto:1883
+
+# A name without a value is passed on from .env or the shell, if it is set there.
+x-hub: &hub
+  WAYPOST_FLEET_URL:
+  WAYPOST_FLEET_TOKEN:
+  WAYPOST_FLEET_TENANT:
+  WAYPOST_FLEET_ALLOW_HTTP:
+  WAYPOST_FLEET_BATCH_MAX_BYTES:
+  WAYPOST_FLEET_BATCH_SIZE:
+  WAYPOST_FLEET_GZIP:
+  WAYPOST_FLEET_INTERVAL_SECONDS:
+  WAYPOST_FLEET_TIMEOUT_SECONDS:
+  HTTPS_PROXY:
+  HTTP_PROXY:
+  ALL_PROXY:
+  NO_PROXY:
+  SSL_CERT_FILE:
+
 services:
   postgres:
     extends: {file: ../services.yaml, service: postgres}
@@ -25,8 +45,7 @@ services:
   listen:
     extends: {file: ../services.yaml, service: waypost}
     command: [listen]
-    environment:
-      MQTT_URL: mqtt://_waypost:${MQTT_PASSWORD:?set it in .env}@mosquitto:1883
+    environment: *broker
     depends_on:
       <<: *migrated
       mosquitto: {condition: service_started}
@@ -35,14 +54,14 @@ services:
     extends: {file: ../services.yaml, service: waypost}
     profiles: [fleet]
     command: [push]
-    environment:
-      WAYPOST_FLEET_URL: ${WAYPOST_FLEET_URL:-}
-      WAYPOST_FLEET_TOKEN: ${WAYPOST_FLEET_TOKEN:-}
+    environment: *hub
+    volumes:
+      - ./certificates:/certificates:ro
     depends_on: *migrated
 
   mosquitto:
+    extends: {file: ../services.yaml, service: base}
     image: eclipse-mosquitto:2.0
-    restart: unless-stopped
     ports: ["8883:8883"]
     volumes:
       - mosquitto:/mosquitto/data
@@ -50,6 +69,17 @@ services:
       - ../mosquitto/promise.conf:/mosquitto/config/conf.d/promise.conf:ro
       - ../mosquitto/acl:/mosquitto/config/acl:ro
       - ./mosquitto:/mosquitto/secrets
+
+  admin:
+    extends: {file: ../services.yaml, service: admin}
+    profiles: [admin]
+    environment:
+      <<: [*broker, *hub]
+    volumes:
+      - ./backups:/backups
+      - ./certificates:/certificates:ro
+    depends_on:
+      postgres: {condition: service_healthy}
 
   grafana:
     extends: {file: ../services.yaml, service: grafana}

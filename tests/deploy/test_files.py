@@ -1,5 +1,6 @@
 """What can be checked of deploy/ without a container engine."""
 
+import inspect
 import json
 import re
 import shutil
@@ -7,6 +8,7 @@ import ssl
 import subprocess
 import sys
 from pathlib import Path
+from urllib.parse import urlsplit
 
 import aiomqtt
 import httpx
@@ -18,6 +20,7 @@ from tests.support.db import Db
 from tests.support.mosquitto import publish
 from tests.support.system import ROOT, eventually, free_port, is_listening, need
 from waypost.embedded import EmbeddedPostgres, program
+from waypost.fleet import config
 
 DEPLOY = ROOT / "deploy"
 COMPOSE = [DEPLOY / name for name in ("services.yaml", "site/compose.yaml", "hub/compose.yaml")]
@@ -47,10 +50,49 @@ def test_compose_names_only_what_exists(path):
         if isinstance(parent := service.get("extends"), dict):
             assert parent["service"] in shared
         for mount in service.get("volumes", []):
-            if mount.endswith(":ro"):
+            if mount.endswith(":ro") and not mount.startswith("./certificates:"):
                 assert (path.parent / mount.split(":")[0]).exists(), mount
     example = (DEPLOY / "env.example").read_text()
     assert [n for n in re.findall(r"\$\{(\w+)", path.read_text()) if f"{n}=" not in example] == []
+
+
+def services(mode):
+    """A Compose file's services, each merged with those that it extends."""
+    shared = yaml.safe_load(COMPOSE[0].read_text())["services"]
+
+    def merged(service):
+        if not (parent := service.get("extends")):
+            return service
+        base = merged(shared[parent["service"] if isinstance(parent, dict) else parent])
+        environment = base.get("environment", {}) | service.get("environment", {})
+        return base | service | {"environment": environment}
+
+    own = yaml.safe_load((DEPLOY / mode / "compose.yaml").read_text())["services"]
+    return {name: merged(service) for name, service in own.items()}
+
+
+@pytest.mark.parametrize("mode", ["site", "hub"])
+def test_one_service_builds_the_image_and_none_pulls_it(mode):
+    ours = {name: each for name, each in services(mode).items() if each["image"] == "waypost"}
+    assert [name for name, each in ours.items() if "build" in each] == ["migrate"]
+    assert {each["pull_policy"] for each in ours.values()} == {"build", "never"}
+    assert all("logging" in each for each in services(mode).values())
+
+
+def test_the_pusher_and_the_doctor_get_their_settings():
+    site = {name: each.get("environment", {}) for name, each in services("site").items()}
+    documented = re.findall(r"WAYPOST_FLEET_[A-Z_]+", (ROOT / "docs/fleet.md").read_text())
+    read = re.findall(r'given, "([A-Z_]+)"', inspect.getsource(config.load))
+    wanted = {*documented, *(f"WAYPOST_FLEET_{name}" for name in read)}
+    assert wanted | {"HTTPS_PROXY", "NO_PROXY", "SSL_CERT_FILE"} <= set(site["push"])
+    assert set(site["push"]) <= set(site["admin"])
+    assert site["admin"]["MQTT_URL"] == site["listen"]["MQTT_URL"]
+
+
+def test_the_health_check_passes_beside_a_proxy(api_url):
+    *_, script = services("site")["serve"]["healthcheck"]["test"]
+    command = [sys.executable, "-c", script.replace("http://127.0.0.1:8000", api_url)]
+    assert subprocess.call(command, env={"http_proxy": f"http://127.0.0.1:{free_port()}"}) == 0
 
 
 def test_the_image_gets_the_files_that_the_package_needs():
@@ -69,7 +111,7 @@ def test_systemd_accepts_the_units(tmp_path):
     assert (done.returncode, "waypost" in done.stderr) == (0, False), done.stderr
 
 
-def test_the_logins_can_migrate_serve_and_read(tmp_path):
+def test_the_logins_can_migrate_serve_read_and_restore(tmp_path):
     passwords = {f"{name}_PASSWORD": "it's" for name in ("OWNER", "SERVICE", "ANALYST")}
     script = yaml.safe_load(COMPOSE[0].read_text())["services"]["migrate"]["entrypoint"]
     with EmbeddedPostgres(tmp_path) as server:
@@ -82,6 +124,17 @@ def test_the_logins_can_migrate_serve_and_read(tmp_path):
         assert processes.run("tenants", "create", "later", DATABASE_URL=service).returncode == 0
         with Db(server.url(user="waypost_grafana")) as grafana:
             assert sorted(grafana.column("select tenant from core.tenants")) == ["default", "later"]
+
+        admin = urlsplit(services("hub")["admin"]["environment"]["DATABASE_URL"]).username
+        file, url = tmp_path / "waypost.dump", server.url(user=admin)
+        assert processes.run("backup", file, DATABASE_URL=url).returncode == 0
+        with Db(server.url("postgres", "postgres")) as superuser:
+            superuser.execute("drop database waypost with (force)")
+            superuser.execute("create database waypost owner waypost")
+        restored = processes.run("restore", file, DATABASE_URL=url)
+        assert restored.returncode == 0, restored.stderr
+        with Db(server.url(user="waypost_grafana")) as grafana:
+            assert len(grafana.rows("select from core.tenants")) == 2
 
 
 def test_the_broker_keeps_each_tenant_to_its_topics(db, spawn, service_url, tmp_path, certificate):
@@ -137,3 +190,4 @@ def test_the_proxy_serves_the_api_over_tls(api_url, tmp_path, certificate):
         health = client.get("/health")
         assert (health.status_code, "strict-transport-security" in health.headers) == (200, True)
         assert client.get("/grafana/").status_code == 502
+        assert client.get("/grafana").headers["location"] == "/grafana/"

@@ -10,5 +10,8 @@ datasources:
       database: waypost
       sslmode: disable
       postgresVersion: 1500
+      # The default, 100, is all the connections that PostgreSQL has.
+      maxOpenConns: 10
+      maxIdleConns: 10
     secureJsonData:
       password: $ANALYST_PASSWORD
