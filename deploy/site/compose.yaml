@@ -21,7 +21,8 @@ x-hub: &hub
   HTTP_PROXY:
   ALL_PROXY:
   NO_PROXY:
-  SSL_CERT_FILE:
+  # Not passed on: the host's own would name a file that the container lacks.
+  SSL_CERT_FILE: ${HUB_CA_FILE:-}
 
 services:
   postgres:

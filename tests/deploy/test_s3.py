@@ -9,6 +9,7 @@ import s3fs
 from moto.server import DomainDispatcherApplication, create_backend_app
 from werkzeug.serving import make_server
 
+from tests.shipments.site import Site
 from tests.support.system import SAMPLES
 
 JSON = (SAMPLES / "manifests/loads.json").read_bytes()
@@ -54,7 +55,9 @@ def bucket(monkeypatch, tmp_path):
     server.shutdown()
 
 
-def test_a_buckets_files_are_imported_and_a_failure_exits_1(site, cli, bucket):
+def test_a_buckets_files_are_imported_and_a_failure_exits_1(db, cli, bucket):
+    site = Site(db)
+
     def watch(name=bucket.name):
         done = cli("watch", f"s3://{name}/loads", "--once", "--settle", 0, "--time-zone", "UTC")
         site.db.drain()
