@@ -9,9 +9,9 @@ from psycopg.types.json import Jsonb
 
 from waypost import database
 from waypost.cli.base import Target, import_group, plain, tenant_option, with_target
-from waypost.cli.import_options import file_options
-from waypost.errors import WaypostError
-from waypost.files import BadValue, Column, ReadOptions, Row, open_table, parse_integer
+from waypost.cli.import_options import file_options, strict_option
+from waypost.cli.import_report import fail_for_bad_rows, naming_refused_lines
+from waypost.files import BadValue, Column, NumberFormat, ReadOptions, Row, open_table
 from waypost.files.cells import one_line
 
 _BATCH = 1000
@@ -62,6 +62,7 @@ _READERS: dict[str, Callable[[str], object]] = {"name": one_line} | dict.fromkey
 @click.argument("kind", type=click.Choice(list(_COLUMNS)))
 @click.argument("file", type=click.Path(dir_okay=False, allow_dash=True))
 @click.option("--allocate", is_flag=True, help="Give an address to each row that has none.")
+@strict_option
 @tenant_option
 @file_options
 @with_target
@@ -76,26 +77,26 @@ def import_beacons(
     with open_table(file, _COLUMNS[kind], options) as table, target.connect("import") as db:
         for line in table.describe():
             click.echo(plain(line), err=True)
-        rows = map(_as_json, table)
-        while batch := list(islice(rows, _BATCH)):
-            query = "select * from beacon.import_rows(%s, %s, %s, %s)"
-            arguments = [tenant, kind.replace("-", "_"), Jsonb(batch), allocate]
-            totals.update(database.one(db.execute(query, arguments)))
+        numbers = table.whole_numbers(*table.positions.keys() - _READERS.keys())
+        rows = (_as_json(row, numbers) for row in table)
+        with naming_refused_lines(db, tenant, "beacon.import", err=True):
+            while batch := list(islice(rows, _BATCH)):
+                query = "select * from beacon.import_rows(%s, %s, %s, %s)"
+                arguments = [tenant, kind.replace("-", "_"), Jsonb(batch), allocate]
+                totals.update(database.one(db.execute(query, arguments)))
     click.echo(
         f"{totals['accepted']} imported, {totals['duplicates']} already there, "
         f"{totals['rejected']} rejected."
     )
-    if totals["rejected"]:
-        raise WaypostError(
-            "Some rows were rejected", '"waypost dead-letters list" shows each with its reason.'
-        )
+    fail_for_bad_rows(totals["rejected"], totals["accepted"] + totals["duplicates"])
 
 
-def _as_json(row: Row) -> dict[str, object]:
+def _as_json(row: Row, numbers: NumberFormat) -> dict[str, object]:
     try:
         if row.problem:
             raise BadValue(row.problem)
         cells = row.values().items()
-        return {name: _READERS.get(name, parse_integer)(text) for name, text in cells}
+        values = {name: _READERS.get(name, numbers.whole)(text) for name, text in cells}
     except BadValue as error:
-        return {**row.record(), "_unreadable": f"line {row.line}: {error.message}"}
+        values = {**row.record(), "_unreadable": error.message}
+    return values | {"_line": row.line}

@@ -7,8 +7,14 @@ import psycopg
 
 from waypost import database
 from waypost.cli.base import Target, import_group, tenant_option, with_target
-from waypost.cli.import_options import dry_run_option, file_argument, file_options, time_zone_option
-from waypost.cli.import_report import say
+from waypost.cli.import_options import (
+    dry_run_option,
+    file_argument,
+    file_options,
+    strict_option,
+    time_zone_option,
+)
+from waypost.cli.import_report import fail_for_bad_rows, say, set_aside
 from waypost.errors import WaypostError
 from waypost.files.options import ReadOptions
 
@@ -27,6 +33,7 @@ _MAP = """
 @file_argument
 @time_zone_option
 @dry_run_option
+@strict_option
 @file_options
 @tenant_option
 @with_target
@@ -53,11 +60,11 @@ def command(
         for placement in placements:
             placement.problem = placement.problem or _apply(db, tenant, placement)
     bad = [placement for placement in placements if placement.problem]
-    say(f"Line {p.line}{f' ({p.device[:60]})' * bool(p.device)}: {p.problem}" for p in bad)
+    problems = (f"line {p.line}{f' ({p.device[:60]})' * bool(p.device)}: {p.problem}" for p in bad)
+    set_aside(problems, most=None)
     done = f"Rows: {len(placements) - len(bad):,} mapped, {len(bad):,} refused"
     click.echo(f"Dry run, nothing was written. {done}" if dry_run else done)
-    if bad:
-        raise WaypostError("some rows were refused", "Mend those lines and import the file again.")
+    fail_for_bad_rows(len(bad), len(placements) - len(bad), kept=False)
 
 
 def _apply(db: database.Connection, tenant: str, placement: "Placement") -> str:

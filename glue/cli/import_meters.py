@@ -2,104 +2,209 @@
 
 import json
 import shlex
-from collections import Counter
-from collections.abc import Iterable, Iterator
-from contextlib import ExitStack
-from itertools import islice
+import tempfile
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from datetime import datetime
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
+from psycopg.rows import DictRow
 
-from waypost.cli.base import Target, import_group, tenant_option, with_target
-from waypost.cli.import_options import (
-    dry_run_option,
-    file_argument,
-    file_options,
-    split_pairs,
-    time_zone_option,
+from waypost import migrate
+from waypost.cli.base import Target, import_group, plain, tenant_option, with_target
+from waypost.cli.import_choices import (
+    answered,
+    as_flags,
+    choice_options,
+    overridden,
+    parse_flags,
+    profile_flags,
 )
-from waypost.cli.import_report import SHOWN_PROBLEMS, conclude, progress, say
-from waypost.database import Connection, one, value
+from waypost.cli.import_options import author_option, dry_run_option, file_argument, strict_option
+from waypost.cli.import_report import (
+    SHOWN_PROBLEMS,
+    conclude,
+    naming_refused_lines,
+    progress,
+    say,
+    set_aside,
+    warn,
+)
+from waypost.database import Connection
 from waypost.errors import WaypostError
-from waypost.files.options import ReadOptions
+from waypost.files.questions import Question
+from waypost.files.zones import find_zone
 
 if TYPE_CHECKING:
     from waypost.files.meters import MeterFile
+    from waypost.files.meters.store import Stored
 
-_BATCH_ROWS = 5000
-_BATCH_CHARACTERS = 4_000_000
+_SHOWN_METERS = 20
 
 
 @import_group.command("meters")
 @file_argument
-@click.option("--device", help="The meter. Not needed if a column names it.")
-@time_zone_option
 @click.option("--site", help="Add unknown meters to this site, and the site if it is new.")
 @dry_run_option
-@click.option("--unit", "units", multiple=True, help="For numbers without one: kWh, Wh, kW, W...")
-@click.option(
-    "--values",
-    type=click.Choice(["register", "interval"]),
-    help="Whether energy counts up, or is the amount of each interval.",
-)
-@click.option(
-    "--time-marks", type=click.Choice(["start", "end"]), help="Which end of its interval a time is."
-)
-@click.option("--interval", metavar="LENGTH", help="The length of each interval: 15min, 1h, 1d.")
-@click.option(
-    "--where", metavar="HEADER=VALUE", multiple=True, callback=split_pairs, help="Only these rows."
-)
-@click.option("--as-is", is_flag=True, help="Go on though many times repeat or do not exist.")
-@file_options
+@click.option("--replace", is_flag=True, help="Put the file in place of what its span holds.")
+@author_option
+@click.option("--profile", metavar="NAME", help="Take the flags that were saved under this name.")
+@click.option("--save-profile", metavar="NAME", help="Save the flags and answers under this name.")
+@strict_option
+@choice_options
 @tenant_option
 @with_target
 def command(
     target: Target,
     tenant: str,
     file: str,
-    options: ReadOptions,
     site: str | None,
     dry_run: bool,
-    **flags: Any,
+    replace: bool,
+    author: str | None,
+    profile: str | None,
+    save_profile: str | None,
+    **given: Any,
 ) -> None:
-    """Import a meter's readings from CSV or xlsx ("-" is standard input). Safe to repeat.
+    """Import meter readings from CSV, xlsx, xls, JSON, Green Button XML, NEM12 or a zip of them.
 
-    Times are in the zone of the meter's site unless the file or --time-zone says otherwise.
+    Safe to repeat. "-" is standard input. Times are in the zone of the meter's site unless the
+    file or --time-zone says otherwise. On a terminal, what the file leaves open is asked.
 
     --column takes time, date, start, end, duration, device, register, tariff, unit, import,
     export, power, reactive_power, apparent_power, power_factor, voltage and frequency.
     """
-    from waypost.files.meters import MeterOptions, describe, open_meter_file
+    from waypost.files.meters.store import rows_of, store, try_out
 
-    asked = MeterOptions(**flags)
     with ExitStack() as stack:
-        has_database = target.url or target.server.exists or not dry_run
-        db = stack.enter_context(target.connect("import")) if has_database else None
+        db = stack.enter_context(_connect(target, tenant, dry_run and not save_profile))
+        flags = overridden(profile_flags(db, tenant, profile) if profile else [], as_flags(given))
         zones = _zones(db, tenant, "devices", "device")
         site_zone = _zones(db, tenant, "sites", "site").get(site or "")
-        if site and not site_zone and not asked.time_zone:
+        if site and not site_zone and not parse_flags(flags)[0].time_zone:
             raise WaypostError(f"there is no site {site!r}", "Give --time-zone too, to add it.")
+        files, passed, settled = _read(stack, db, file, flags, zones, site_zone)
+        zone = files[0].options.time_zone
+        devices = list(dict.fromkeys(device for each in files for device in each.devices))
+        unknown = [device for device in devices if device not in zones]
         with progress() as report:
-            found = stack.enter_context(
-                open_meter_file(file, asked, options, lambda d: zones.get(d, site_zone), report)
-            )
-        say(describe(found))
-        say(f"Set aside {bad['reason']}" for bad in islice(found.stage.rejected(), SHOWN_PROBLEMS))
-        unknown = [device for device in found.devices if device not in zones]
-        if dry_run or not db:
-            say(_preview(found))
+            rows = stack.enter_context(rows_of(db, files, report))
+            totals = try_out(db, tenant, devices, rows.batches(report, "Totalling"))
+        say(_answer(t, zones.get(t["device"], site_zone or zone)) for t in totals[:_SHOWN_METERS])
+        say([f"And {len(totals) - _SHOWN_METERS:,} more meters"] * (len(totals) > _SHOWN_METERS))
+        _explain(files, passed)
+        warn(
+            f"{t['anomalies']:,} steps or samples of {t['device']!r} are glitches, resets or "
+            "impossible, and count nothing."
+            for t in totals[:_SHOWN_METERS]
+            if t["anomalies"]
+        )
+        if save_profile:
+            query = "select metering.save_import_profile(%s, %s, %s)"
+            db.execute(query, [tenant, save_profile, settled])
+            say([f"Saved profile {save_profile!r}: {shlex.join(settled)}"])
+        elif settled != flags:
+            say([f"Next time, give {shlex.join(settled)}; --save-profile NAME keeps them."])
+        if dry_run:
+            say(_preview(files, rows.batches()))
             return
         if site:
-            _add_meters(db, tenant, site, site_zone or asked.time_zone, unknown)
-            unknown = []
-        counts = _store(db, tenant, found)
-    say(_waiting(device, tenant) for device in unknown[:SHOWN_PROBLEMS])
-    conclude(counts, "Rows")
+            _add_meters(db, tenant, site, site_zone or zone, unknown)
+        with naming_refused_lines(db, tenant, "metering.rows", "$.line"), progress() as report:
+            batches, name = rows.batches(report, "Importing"), plain(Path(file).name)[-200:]
+            stored = store(db, tenant, files, batches, name=name, author=author, replace=replace)
+    say(_waiting(device, tenant) for device in unknown[:SHOWN_PROBLEMS] if not site)
+    _tell_of(stored, tenant, replace)
+    conclude(stored.counts, "Rows")
 
 
-def _zones(db: Connection | None, tenant: str, view: str, name: str) -> dict[str, str]:
+@contextmanager
+def _connect(target: Target, tenant: str, writes_nothing: bool) -> Iterator[Connection]:
+    """A dry run needs no installation: without one, it has a database for the moment."""
+    if not writes_nothing or target.url or target.server.exists:
+        with target.connect("import") as db:
+            yield db
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        scratch = Target(None, Path(folder))
+        with scratch.open(create=True) as url:
+            migrate.migrate(url)
+            with Target(url, None).connect("import") as db:
+                db.execute("select core.create_tenant(%s)", [tenant])
+                yield db
+
+
+def _zones(db: Connection, tenant: str, view: str, name: str) -> dict[str, str]:
     query = f"select {name} as name, time_zone from metering.{view} where tenant = %s"
-    return {row["name"]: row["time_zone"] for row in db.execute(query, [tenant])} if db else {}
+    return {row["name"]: row["time_zone"] for row in db.execute(query, [tenant])}
+
+
+def _read(
+    stack: ExitStack,
+    db: Connection,
+    file: str,
+    flags: list[str],
+    zones: dict[str, str],
+    site_zone: str | None,
+) -> tuple[list["MeterFile"], list[str], list[str]]:
+    """The files, why others were passed over, and the flags with the answers that it took."""
+    from waypost.files.meters import open_meter_files
+    from waypost.files.meters.store import lookups
+
+    known = lookups(db, lambda device: zones.get(device, site_zone))
+    while True:
+        try:
+            with progress() as report:
+                opened = open_meter_files(file, *parse_flags(flags), known, report)
+                return *stack.enter_context(opened), flags
+        except Question as question:
+            if not Path(file).is_file():  # A pipe cannot be read again.
+                raise
+            flags = answered(question, flags)
+
+
+def _answer(totals: DictRow, zone: str | None) -> str:
+    def shown(time: datetime) -> str:
+        return f"{time.astimezone(find_zone(zone or 'UTC')):%Y-%m-%d %H:%M}"
+
+    return (
+        f"{totals['device']}: {totals['kwh_imported']:,.3f} kWh imported and "
+        f"{totals['kwh_exported']:,.3f} kWh exported, from {shown(totals['since'])} to "
+        f"{shown(totals['until'])} ({zone or 'UTC'})"
+        + f", with its multiplier of {totals['multiplier']:g}"
+        * (totals["multiplier"] != 1)
+    )
+
+
+def _explain(files: list["MeterFile"], passed: list[str]) -> None:
+    from waypost.files.meters import describe, warnings
+
+    for file in files:
+        say([f"File: {file.name}"] * (len(files) + len(passed) > 1) + describe(file))
+        set_aside(bad["reason"] for bad in file.stage.rejected())
+        warn(warnings(file))
+    warn(f"a file is passed over: {reason}" for reason in passed)
+
+
+def _tell_of(stored: "Stored", tenant: str, replace: bool) -> None:
+    undo = _command(tenant, "imports", "undo", str(stored.import_id), "--reason", "REASON")
+    if replace:
+        say([f"Replaced {stored.replaced:,} stored readings"])
+    if stored.counts["accepted"] or stored.counts["conflicts"] or stored.counts["waiting"]:
+        say([f"This is import {stored.import_id}. To take it back: {undo}"])
+    if conflicts := stored.counts["conflicts"]:
+        warn(
+            [
+                f"{conflicts:,} rows conflict with other values for the same time, which stand. "
+                "To put this file in place of what is stored, import it again with --replace."
+            ]
+        )
+
+
+def _command(tenant: str, *words: str) -> str:
+    return shlex.join(["waypost", *words, *["--tenant", tenant] * (tenant != "default")])
 
 
 def _add_meters(db: Connection, tenant: str, site: str, zone: str | None, names: list[str]) -> None:
@@ -110,50 +215,18 @@ def _add_meters(db: Connection, tenant: str, site: str, zone: str | None, names:
     say(f"Added meter {device!r} to site {site!r}" for device in names[:SHOWN_PROBLEMS])
 
 
-def _batches(items: Iterable[dict[str, Any]]) -> Iterator[str]:
-    texts: list[str] = []
-    size = 0
-    for item in items:
-        texts.append(json.dumps(item))
-        size += len(texts[-1])
-        if len(texts) == _BATCH_ROWS or size > _BATCH_CHARACTERS:
-            yield f"[{','.join(texts)}]"
-            texts, size = [], 0
-    if texts:
-        yield f"[{','.join(texts)}]"
-
-
-def _store(db: Connection, tenant: str, found: "MeterFile") -> Counter[str]:
-    counts: Counter[str] = Counter()
-    for batch in _batches(found.stage.rejected()):
-        cursor = db.execute("select metering.reject_rows(%s, %s::jsonb)", [tenant, batch])
-        counts["rejected"] += value(cursor)
-    with progress() as report:
-        for batch in _batches(found.rows(report)):
-            query = "select * from metering._import_rows(%s, %s::json)"
-            counts.update(one(db.execute(query, [tenant, batch])))
-    return counts
-
-
-def _preview(found: "MeterFile") -> Iterator[str]:
+def _preview(files: list["MeterFile"], batches: Iterator[str]) -> Iterator[str]:
     count = 0
-    amounts = {"interval_imported_kwh": 0.0, "interval_exported_kwh": 0.0}
-    for count, row in enumerate(found.rows(), 1):
-        if count <= 3:
-            yield json.dumps(row, ensure_ascii=False)
-        for name in amounts:
-            amounts[name] += row.get(name, 0)
-    if any(amounts.values()):
-        yield "The intervals add up to {:,.3f} kWh imported and {:,.3f} exported".format(
-            *amounts.values()
-        )
-    yield f"Dry run: {count:,} rows and {found.stage.rejects:,} unreadable; nothing was written"
+    for rows in map(json.loads, batches):
+        yield from (json.dumps(row, ensure_ascii=False) for row in rows[: 0 if count else 3])
+        count += len(rows)
+    unreadable = sum(file.stage.rejects for file in files)
+    yield f"Dry run: {count:,} rows and {unreadable:,} unreadable; nothing was imported"
 
 
 def _waiting(device: str, tenant: str) -> str:
-    add = ["waypost", "meters", "add", device, "--site", "SITE"]
-    add += ["--tenant", tenant] * (tenant != "default")
+    add = _command(tenant, "meters", "add", device, "--site", "SITE")
     return (
         f"There is no meter {device!r} yet, so its rows wait for it. "
-        f'Add it with "{shlex.join(add)}", or import again with --site.'
+        f'Add it with "{add}", or import again with --site.'
     )

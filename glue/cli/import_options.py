@@ -1,6 +1,7 @@
 """The flags that every import has for reading its file."""
 
 import functools
+import getpass
 from collections.abc import Callable
 from typing import Any
 
@@ -17,7 +18,7 @@ def split_pairs(_: click.Context, __: click.Parameter, pairs: tuple[str, ...]) -
     return [tuple(part.strip() for part in pair.split("=", 1)) for pair in pairs]
 
 
-_FLAGS = {
+READ_FLAGS = {
     "columns": click.option(
         "--column",
         "columns",
@@ -34,8 +35,21 @@ _FLAGS = {
     ),
     "encoding": click.option("--encoding", metavar="NAME", help="A code page, such as cp1250."),
     "separator": click.option("--separator", metavar="CHAR", help="A character, tab or space."),
+    "has_header": click.option(
+        "--header/--no-header",
+        "has_header",
+        default=None,
+        help="Whether the first row names the columns, where they are given by number.",
+    ),
     "sheet": click.option("--sheet", metavar="NAME", help="A workbook's sheet, by name or number."),
 }
+
+
+def read_options(given: dict[str, Any]) -> ReadOptions:
+    """Take the flags for reading a file out of a command's arguments."""
+    return ReadOptions(
+        **{name: given.pop(name) for name in [*READ_FLAGS, "members"] if name in given}
+    )
 
 
 def file_options(command: Callable[..., None]) -> Callable[..., None]:
@@ -43,18 +57,31 @@ def file_options(command: Callable[..., None]) -> Callable[..., None]:
 
     @functools.wraps(command)
     def with_options(*args: Any, **given: Any) -> None:
-        options = ReadOptions(**{name: given.pop(name) for name in _FLAGS})
+        options = read_options(given)
         command(*args, options=options, **given)
 
     decorated: Callable[..., None] = with_options
-    for flag in reversed(_FLAGS.values()):
+    for flag in reversed(READ_FLAGS.values()):
         decorated = flag(decorated)
     return decorated
+
+
+def _login() -> str | None:
+    try:
+        return getpass.getuser()
+    except (KeyError, OSError):  # A container's user may have no name.
+        return None
 
 
 file_argument = click.argument("file", metavar="FILE")
 dry_run_option = click.option(
     "--dry-run", is_flag=True, help="Show how the file would be read, and write nothing."
+)
+member_option = click.option(
+    "--member", "members", metavar="NAME", multiple=True, help="Files of a zip; * is a wildcard."
+)
+author_option = click.option(
+    "--author", default=_login, help="For the record. Your login, if not given."
 )
 strict_option = click.option(
     "--strict",

@@ -5,8 +5,8 @@ from datetime import date
 from functools import lru_cache
 from itertools import pairwise
 
-from waypost.errors import WaypostError
 from waypost.files.cells import quoted, words
+from waypost.files.questions import either
 
 ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 
@@ -93,10 +93,13 @@ class DateSurvey:
         if text not in self._lines and len(self._lines) < _MOST_DATES:
             self._lines[text] = line
 
-    def settle(self, stated: str | None, *, is_series: bool = False) -> tuple[str, str]:
+    def settle(
+        self, stated: str | None, *, is_series: bool = False, written: str = ""
+    ) -> tuple[str, str]:
         """The order, and the reason for it if there was a choice.
 
         `is_series` says that the rows sample a stretch of time, so days follow one another.
+        `written` is an order that the header spells out.
         """
         if stated:
             return stated, f"{ORDERS[stated]} (--date-order)"
@@ -106,6 +109,8 @@ class DateSurvey:
         orders = self._possible_orders(texts)
         if len({tuple(parse_date(text, order) for text in texts) for order in orders}) == 1:
             return orders[0], ORDERS[orders[0]]
+        if written in orders:
+            return written, f"{ORDERS[written]}, as the header says"
         if "dmy" in orders and all("." in text for text in texts):
             return "dmy", "day first, as dates with points are"
         unbroken = [order for order in orders if _share_of_gaps(texts, order, 1, 1) > 0.5]
@@ -113,10 +118,9 @@ class DateSurvey:
             reason = "as only then do the days follow one another (--date-order overrides)"
             return unbroken[0], f"{ORDERS[unbroken[0]]}, {reason}"
         text = next(t for t in texts if len({parse_date(t, order) for order in orders}) > 1)
-        raise WaypostError(
-            f"Line {self._lines[text]}: {quoted(text)} could be "
-            + " or ".join(ORDERS[order] for order in orders),
-            f"Settle it with {' or '.join(f'--date-order {order}' for order in orders)}.",
+        meanings = " or ".join(ORDERS[order] for order in orders)
+        raise either(
+            f"Line {self._lines[text]}: {quoted(text)} could be {meanings}", "--date-order", *orders
         )
 
     def _possible_orders(self, texts: list[str]) -> list[str]:
@@ -134,10 +138,12 @@ class DateSurvey:
             one, other = (
                 min(found, key=self._lines.__getitem__) for found in (day_first, month_first)
             )
-            raise WaypostError(
+            raise either(
                 f"Line {self._lines[one]} has the day first ({quoted(one)}) and "
                 f"line {self._lines[other]} the month ({quoted(other)})",
-                "Mend the file, or choose with --date-order dmy or --date-order mdy.",
+                "--date-order",
+                "dmy",
+                "mdy",
             )
         return orders
 

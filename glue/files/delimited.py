@@ -32,7 +32,8 @@ def find_separator(text: TextIO, stated: str | None) -> str:
     sample = [line for line in text.read(MAX_LINE_CHARACTERS // 4).split("\n") if line.strip()]
     if sample and (declared := _DECLARED.match(sample[0].strip(" "))):
         return _stated_separator(declared[1])
-    sample = [_QUOTED.sub("", line) for line in sample[:300]]
+    rows = [line for line in sample if not line.startswith(("//", "# "))] or sample
+    sample = [_QUOTED.sub("", line) for line in rows[:300]]
     shapes = {}
     for separator in "\t;|,":
         counts = Counter(count for line in sample if (count := line.count(separator)))

@@ -5,8 +5,8 @@ import re
 import unicodedata
 from dataclasses import dataclass
 
-from waypost.errors import WaypostError
 from waypost.files.cells import BadValue, Stored, is_missing, quoted
+from waypost.files.questions import either
 
 
 def _pattern(mark: str, group: str) -> re.Pattern[str]:
@@ -21,6 +21,7 @@ _EITHER = re.compile("|".join(pattern.pattern for pattern in _PATTERNS.values())
 _TO_PYTHON = {"point": str.maketrans("", "", ", '’"), "comma": str.maketrans(",", ".", ". '’")}
 _WHOLE = re.compile(r"([+-]?\d{1,30})(?:[.,]0{1,2})?", re.ASCII)
 _ACCOUNTING = re.compile(r"\((\d[^()]*)\)|(\d[^-]*)-")  # (5) and 5- are -5.
+_THOUSANDS = re.compile(r"[1-9]\d{0,2}([.,])(?!000)\d{3}", re.ASCII)
 _LONGEST = 64
 
 
@@ -64,6 +65,12 @@ class NumberFormat:
             raise BadValue(f"{quoted(text)} does not have the column's decimal {decimal}")
         raise BadValue(f"{quoted(text)} is not a number")
 
+    def whole(self, text: str) -> int | None:
+        """A whole number of any size, which may have thousands marks."""
+        if _PATTERNS[self.decimal].fullmatch(plain := _plain(text)) and type(text) is not Stored:
+            text = re.sub(r"\.0*$", "", plain.translate(_TO_PYTHON[self.decimal]))
+        return parse_integer(text)
+
 
 class NumberSurvey:
     """Looks at the cells of a column to learn its decimal mark."""
@@ -84,6 +91,13 @@ class NumberSurvey:
         elif fits and not self.doubtful and ("." in text or "," in text):
             self.doubtful = (line, text)
 
+    def see_whole(self, line: int, text: str) -> None:
+        """Of a column of whole numbers, where 1,800 is no fraction; 1,000 may still be 1."""
+        if (found := _THOUSANDS.fullmatch(text)) and type(text) is not Stored:
+            self.votes["point" if found[1] == "," else "comma"] += 1
+        else:
+            self.see(line, text)
+
     def settle(
         self, stated: str | None, separator: str, others: "list[NumberSurvey] | None" = None
     ) -> NumberFormat:
@@ -99,7 +113,5 @@ class NumberSurvey:
         line, text = self.doubtful
         if (separator, "," in text) in ((",", False), (";", True)):
             return NumberFormat("comma" if "," in text else "point")
-        raise WaypostError(
-            f"Line {line}: {quoted(text)} could be a fraction or thousands",
-            "Name the decimal mark with --decimal point or --decimal comma.",
-        )
+        doubt = f"Line {line}: {quoted(text)} could be a fraction or thousands"
+        raise either(doubt, "--decimal", "point", "comma")

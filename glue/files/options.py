@@ -17,6 +17,8 @@ class ReadOptions:
     date_order: str | None = None  # "dmy", "mdy" or "ymd"
     columns: Sequence[tuple[str, str]] = ()  # (our name, the file's header or column number)
     max_bytes: int = MAX_FILE_BYTES  # Holds after decompression too.
+    has_header: bool | None = None
+    members: Sequence[str] = ()  # Names or patterns of the files to read from a zip.
 
 
 DEFAULTS = ReadOptions()

@@ -8,10 +8,11 @@ from itertools import zip_longest
 
 from waypost.errors import WaypostError
 from waypost.files.cells import listed, name_key, quoted
-from waypost.files.grid import Grid, SheetTest, open_grid
+from waypost.files.grid import Grid, Line, SheetTest, open_grid
 from waypost.files.limits import HEADER_SEARCH_ROWS
 from waypost.files.numbers import NumberFormat, NumberSurvey, is_number
 from waypost.files.options import DEFAULTS, ReadOptions
+from waypost.files.questions import Ask, Question
 from waypost.files.source import Input
 from waypost.files.times import TimeFormat, TimeSurvey
 
@@ -69,17 +70,19 @@ class Table:
     positions: dict[str, int]  # Our name for a column: its index.
     options: ReadOptions = DEFAULTS
     skipped: int = 0  # Comments, totals and repeated headers in the last pass.
-    has_sections: bool = False  # The header came again further down.
+    has_sections: bool = False  # The header came again further down...
+    headers_passed: int = 0  # ...so often in this pass.
 
     def __iter__(self) -> Iterator[Row]:
         width = len(self.header)
-        self.skipped = 0
+        self.skipped = self.headers_passed = 0
         for number, cells, problem in self.grid:
             if number <= self.header_line:
                 continue
             if self._is_furniture(cells):
                 self.skipped += 1
-                self.has_sections |= cells == self.header
+                self.headers_passed += self._is_header(cells)
+                self.has_sections |= self.headers_passed > 0
                 continue
             if len(cells) < width:
                 cells += [""] * (width - len(cells))
@@ -96,6 +99,15 @@ class Table:
                 break
         return survey.settle(self.options.decimal, self.grid.separator)
 
+    def whole_numbers(self, *names: str) -> NumberFormat:
+        """Read columns of whole numbers once, to settle their thousands mark."""
+        survey = NumberSurvey()
+        for row in self:
+            for name in names:
+                survey.see_whole(row.line, row[name])
+        is_english = self.grid.separator == "," and not any(survey.votes.values())
+        return survey.settle(self.options.decimal or "point" * is_english, self.grid.separator)
+
     def times(self, *names: str) -> TimeFormat:
         """Read the columns once to settle the order of their dates, or raise and name the flag."""
         survey = TimeSurvey()
@@ -107,15 +119,22 @@ class Table:
     def describe(self) -> list[str]:
         """How the file is read, a line for the format and one for each column."""
         return [f"Format: {self.grid.description}"] + [
-            f"  {quoted(self.header[index])} -> {name}" for name, index in self.positions.items()
+            f"  {quoted(self.header[index]) if self.header[index] else f'column {index + 1}'}"
+            f" -> {name}"
+            for name, index in self.positions.items()
         ]
 
-    def _is_furniture(self, cells: list[str]) -> bool:
-        first = cells[0] or next(cell for cell in cells if cell)
-        if first[0].isdigit() and cells != self.header:
+    def _is_header(self, cells: list[str]) -> bool:
+        if cells[0] != self.header[0]:
             return False
-        if cells == self.header or first.startswith(("# ", "// ")):
+        return all(a == b for a, b in zip_longest(cells, self.header, fillvalue=""))
+
+    def _is_furniture(self, cells: list[str]) -> bool:
+        first = cells[0] or next((cell for cell in cells if cell), "#")
+        if self._is_header(cells) or first.startswith(("# ", "// ")):
             return True
+        if first[0].isdigit():
+            return False
         rest = [cell for cell in cells if cell][1:]
         if first.startswith(("#", "//")):
             return not rest and len(self.header) > 1
@@ -189,6 +208,9 @@ def find_table(grid: Grid, columns: Sequence[Column], options: ReadOptions) -> T
             f"line {line.number} has {listed(header)}",
             f"Add a header row that names it, or point to it with --column {absent[0][0]}=HEADER.",
         )
+    if not _is_header(head[best:], positions, options):
+        width = max(len(each.cells) for each in head[best:])
+        return Table(grid, [""] * width, line.number - 1, positions, options)
     _refuse_twins(header, positions, options)
     below = head[best + 1 : best + 2]
     if below and all(_UNIT.fullmatch(cell) for cell in below[0].cells):
@@ -196,10 +218,29 @@ def find_table(grid: Grid, columns: Sequence[Column], options: ReadOptions) -> T
     return Table(grid, header, line.number, positions, options)
 
 
+def _is_header(lines: list[Line], positions: dict[str, int], options: ReadOptions) -> bool:
+    """Columns that are given by number leave open whether the first of `lines` names them."""
+    if options.has_header is not None:
+        return options.has_header
+    numbered = [positions[name] for name, cell in options.columns if cell.isdigit()]
+    if len(numbered) < len(positions):
+        return True
+    first, *rest = ([any(map(str.isdigit, cell)) for cell in line.cells] for line in lines)
+    if any(first[index] for index in numbered):
+        return False
+    if rest and any(all(row[index : index + 1] != [False] for row in rest) for index in numbered):
+        return True
+    raise Question(
+        f"Line {lines[0].number} ({listed(lines[0].cells, 3)}) could be a header or a row of data",
+        "Settle it with --header or --no-header.",
+        Ask("--header", {"a header": ["--header"], "data": ["--no-header"]}),
+    )
+
+
 def _refuse_twins(header: list[str], positions: dict[str, int], options: ReadOptions) -> None:
     for name, index in positions.items():
         if name not in dict(options.columns) and header.count(header[index]) > 1:
             raise WaypostError(
                 f"Several columns are called {quoted(header[index])}",
-                f"Choose one by its number, such as --column {name}={index + 1}.",
+                f"Choose one by its place, with --column {name}=NUMBER.",
             )

@@ -27,6 +27,7 @@ from waypost.files.tag_events import (
 from waypost.files.text import first_character
 
 _BATCH_EVENTS = 5000
+_EPC = re.compile('"(?:epc|epcHex|idHex)"')
 _RISKY = re.compile(r"\\u(?:0000|[dD][89a-fA-F])|[:,\[]\s*+-?[\d.]++[eE][+-]?\d{4}")
 
 
@@ -64,10 +65,16 @@ class TagReadFile:
         if not device and event.is_vendors and len(self.devices) == 1:
             (device,) = self.devices
         if device and not event.problem:
-            return device, event.text
+            return device, _with_line(event)
         problem = event.problem or "it names no reader"
         kept = json.dumps({"unreadable": problem, "line": event.line, "text": event.text[:200_000]})
         return device or next(iter(self.devices)), kept
+
+
+def _with_line(event: Event) -> str:
+    """So that a read which the database refuses can be found in the file."""
+    is_read = event.text.startswith("{") and (not event.is_vendors or _EPC.search(event.text))
+    return f'{{"_line":{event.line},{event.text[1:]}' if is_read else event.text
 
 
 def _as_arrays(batches: dict[str, list[str]]) -> Iterator[tuple[str, str]]:

@@ -9,7 +9,8 @@ from typing import TextIO
 
 from waypost.errors import WaypostError
 from waypost.files.limits import MIB
-from waypost.files.source import Source
+from waypost.files.questions import Ask, Question
+from waypost.files.source import OtherFormat, Source
 
 DAMAGED = "utf-8 with damaged lines"
 """Bytes that are not UTF-8 come through as lone surrogates, for `damage` to find."""
@@ -59,7 +60,7 @@ def find_encoding(source: Source, stated: str | None = None, *, allow_damage: bo
         if high_bytes.count(0) > len(head) / 3 > head.count(0) - high_bytes.count(0):
             return encoding
     if len(_CONTROL.findall(head)) > max(4, len(head) / 20):
-        raise WaypostError(f"{source.name} is not text", "Export it as CSV, JSON or xlsx.")
+        raise OtherFormat(f"{source.name} is not text", "Export it as CSV, JSON or xlsx.")
     return _utf8_or_western(source, allow_damage)
 
 
@@ -97,13 +98,27 @@ def decode(source: Source, encoding: str) -> Iterator[TextIO]:
             text.detach()
 
 
-def first_character(source: Source, encoding: str | None = None) -> str:
-    """The first character after space and comments: "{" or "[" for JSON, "<" for XML."""
+def opening(source: Source, encoding: str | None = None) -> str:
+    """The start of the text, after space and comments; nothing for a workbook."""
     if source.is_workbook:
         return ""
     with decode(source, find_encoding(source, encoding, allow_damage=True)) as text:
-        head = text.read(16_384)
-    return _PREAMBLE.sub("", head, count=1)[:1]
+        return _PREAMBLE.sub("", text.read(65_536), count=1)
+
+
+def first_character(source: Source, encoding: str | None = None) -> str:
+    """The first character after space and comments: "{" or "[" for JSON, "<" for XML."""
+    return opening(source, encoding)[:1]
+
+
+def markup_kind(source: Source, encoding: str | None = None) -> str:
+    """What the file is, in words, if it is HTML or XML."""
+    text = opening(source, encoding)
+    root = re.search(r"<([A-Za-z][\w:.-]{0,60})", text)
+    if not text.startswith("<") or not root or not re.search(r"</|/>|<\?xml", text):
+        return ""
+    is_html = root[1].lower() in ("html", "table", "meta", "head", "body", "div", "style")
+    return "a web page (HTML)" if is_html else f"an XML document of <{root[1]}>"
 
 
 def _chunks(source: Source) -> Iterator[bytes]:
@@ -159,8 +174,9 @@ def _unknown_code_page(source: Source, sample: bytes) -> WaypostError:
     from charset_normalizer import from_bytes
 
     likely = from_bytes(sample[:65_536]).best()
-    return WaypostError(
-        f"{source.name} is neither UTF-8 nor Western European text",
-        f"Name its code page, such as --encoding {likely.encoding if likely else 'cp1250'}, "
-        "or save it as UTF-8.",
+    return Question(
+        f"{source.name} is neither UTF-8 nor Western European text"
+        + (f"; it may be {likely.encoding}" if likely else ""),
+        "Name its code page with --encoding NAME, or save it as UTF-8.",
+        Ask("--encoding"),
     )

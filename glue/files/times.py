@@ -23,7 +23,7 @@ _COMPACT = re.compile(r"((?:19|20)\d{6})[T _]?(\d\d)(\d\d)(\d\d)?(Z|[+-]\d{4})?"
 _CLOCK = re.compile(
     r"(\d{1,2})(?:[:h.]([0-5]\d)(?:[:.]([0-5]\d|60)(?:[.,:](\d{1,12}))?)?)?"
     r" ?(?:([ap])\.? ?m\.?|uhr|h)?"
-    r" ?(?:(?:utc|gmt)? ?([+-])(\d{1,2})(?::?([0-5]\d))?(?: [a-z]{3,4}|\[[\w/+-]+\])?"
+    r" ?(?:(?:[a-z]{3,4})? ?([+-])(\d{1,2})(?::?([0-5]\d))?(?: [a-z]{3,4}|\[[\w/+-]+\])?"
     r"|([a-z]{1,4}))?",
     re.IGNORECASE | re.ASCII,
 )
@@ -139,5 +139,7 @@ class TimeSurvey:
             date_text, own_clock = split_time(text)
             self._dates.see(line, date_text, clock or own_clock)
 
-    def settle(self, stated: str | None, *, is_series: bool = False) -> TimeFormat:
-        return TimeFormat(*self._dates.settle(stated, is_series=is_series))
+    def settle(
+        self, stated: str | None, *, is_series: bool = False, written: str = ""
+    ) -> TimeFormat:
+        return TimeFormat(*self._dates.settle(stated, is_series=is_series, written=written))

@@ -8,6 +8,7 @@ from zoneinfo import ZoneInfo, available_timezones
 
 from waypost.errors import WaypostError
 from waypost.files.cells import BadValue
+from waypost.files.questions import Ask, Question
 
 _OFFSET = re.compile(r"(?:UTC|GMT)? ?([+-])(0?\d|1[0-4])(?::?([0-5]\d))?", re.IGNORECASE)
 _INSTANT = timedelta(microseconds=1)
@@ -68,9 +69,10 @@ class LocalClock:
         if local.tzinfo:
             return local.astimezone(UTC)
         if self.zone is None:
-            raise WaypostError(
+            raise Question(
                 f"The file's times, such as {local}, do not say which zone they are in",
-                "Name it with --time-zone, such as --time-zone Europe/Brussels or --time-zone UTC.",
+                "Name it with --time-zone ZONE: a name like Europe/Brussels, or UTC.",
+                Ask("--time-zone"),
             )
         self.was_needed = True
         previous = self._previous.get(series)
@@ -104,6 +106,11 @@ class LocalClock:
         if local.tzinfo or not self.zone:
             return {self.resolve(local)}
         return {_utc(local, offset) for offset in self._offsets(local)}
+
+    def has_shown_twice(self, series: Hashable) -> bool | None:
+        """Whether the series has come to a repeated hour again; `None` if it is not in one."""
+        hour = self._repeated.get(series)
+        return hour.has_repeated if hour else None
 
     def _offsets(self, local: datetime) -> tuple[timedelta, timedelta]:
         assert self.zone

@@ -48,7 +48,8 @@ def test_bad_rows_are_kept_with_their_reason_and_good_rows_land(db, cli, tmp_pat
         "ID,Name,BeaconShardID,BeaconMajor\n1,Good,1,5\n2,Twin,1,5\n3,Far,1,65536\n4,Early,2,0\n"
         "x,Odd,1,6\n5,Half,1,\n6,Long,1,7,8\n1,Moved,1,9\n7,Also good,,\n"
     )
-    done = cli("import", "beacons", "businesses", file, "--allocate")
+    done = cli("import", "beacons", "businesses", file, "--allocate", "--strict")
+    assert "Set aside line 3: " in done.stderr
     assert (done.returncode, done.stdout) == (1, "2 imported, 0 already there, 7 rejected.\n")
     assert db.rows("select name, major from beacon.businesses order by 2") == [
         ("Also good", 0),

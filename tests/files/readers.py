@@ -10,7 +10,7 @@ import sys
 from waypost.errors import WaypostError
 from waypost.files import ReadOptions
 from waypost.files.device_map import read_device_map
-from waypost.files.meters import MeterOptions, describe, open_meter_file
+from waypost.files.meters import Lookups, MeterOptions, describe, open_meter_files, warnings
 from waypost.files.tag_events import TagReadOptions
 from waypost.files.tag_reads import open_tag_reads
 
@@ -20,9 +20,16 @@ PROCESSOR_SECONDS = 40
 
 def meters(file, **flags):
     options = MeterOptions(**{"device": "m", "time_zone": "Europe/Paris"} | flags)
-    with open_meter_file(file, options) as found:
-        json.dumps([describe(found), *found.stage.rejected()], ensure_ascii=False).encode()
-        return sum(bool(json.dumps(row, allow_nan=False)) for row in found.rows())
+    nothing_known = Lookups(lambda device: None, lambda clock, zone: None)
+    with open_meter_files(file, options, ReadOptions(), nothing_known) as (files, _):
+        count = 0
+        for found in files:
+            said = [describe(found), *warnings(found), *found.stage.rejected()]
+            json.dumps(said, ensure_ascii=False).encode()
+            for batch in found.batches():
+                json.dumps([found.series, batch], allow_nan=False)
+                count += sum(layer >= 0 for *_, layer, _ in batch)
+        return count
 
 
 def reads(file):

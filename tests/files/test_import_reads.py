@@ -156,9 +156,9 @@ def test_a_device_map_places_waiting_reads_and_reports_bad_rows(db, cli):
     assert "2 mapped, 4 refused" in cli(*command, "--dry-run", input=text).stdout
     assert db.rows(mapped) == []
     done = cli(*command, input=text)
-    assert done.returncode == 1
-    refused = [line[:6] for line in done.stdout.splitlines() if line.startswith("Line")]
-    assert refused == ["Line 4", "Line 5", "Line 6", "Line 7"]
+    assert done.returncode == 0
+    refused = [line[10:16] for line in done.stdout.splitlines() if line.startswith("Set aside")]
+    assert refused == ["line 4", "line 5", "line 6", "line 7"]
     assert db.rows(mapped) == [
         (2, "Yard", "2026-01-12 23:00:00+00", -70.5),
         (None, "Dock", None, -70.5),

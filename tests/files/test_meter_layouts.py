@@ -6,33 +6,6 @@ from zoneinfo import ZoneInfo
 import pytest
 
 from waypost.errors import WaypostError
-from waypost.files import ReadOptions
-from waypost.files.meters import MeterOptions, open_meter_file
-
-SHORT = {
-    "interval_imported_kwh": "in",
-    "interval_exported_kwh": "out",
-    "interval_seconds": "s",
-    "energy_imported_kwh": "IN",
-    "energy_exported_kwh": "OUT",
-    "active_power_kw": "kW",
-    "voltage_v": "V",
-}
-
-
-def read(text, columns=(), **flags):
-    """Rows as "01-15 00:00 in=0.25 s=900" in UTC, then the reasons of unreadable lines."""
-    options = MeterOptions(**{"device": "m", "time_zone": "UTC"} | flags)
-    data = text.replace(" / ", "\n").encode()
-    with open_meter_file(data, options, ReadOptions(columns=columns)) as found:
-        return [_short(row) for row in found.rows()] + [r["reason"] for r in found.stage.rejected()]
-
-
-def _short(row):
-    device, time = row.pop("device"), row.pop("time")
-    values = [f"{short}={row.pop(name):.10g}" for name, short in SHORT.items() if name in row]
-    return " ".join([device] * (device != "m") + [time[5:10], time[11:16], *values, *row])
-
 
 HALF_HOURS = ["01-15 00:00 in=0.25 s=1800", "01-15 00:30 in=0.125 s=1800"]
 REGISTER = ["01-15 00:00 IN=1500.5", "01-15 00:30 IN=1501"]
@@ -73,7 +46,7 @@ SAME_HALF_HOURS = {
 
 
 @pytest.mark.parametrize("name", SAME_HALF_HOURS)
-def test_interval_layouts(name):
+def test_interval_layouts(read, name):
     assert read(SAME_HALF_HOURS[name]) == HALF_HOURS
 
 
@@ -95,7 +68,7 @@ SAME_REGISTER = {
 
 
 @pytest.mark.parametrize("name", SAME_REGISTER)
-def test_register_layouts(name):
+def test_register_layouts(read, name):
     assert read(SAME_REGISTER[name]) == REGISTER
 
 
@@ -110,7 +83,7 @@ def test_register_layouts(name):
         " / 0123;2024-01-15 00:00:00;2024-01-16 00:00:00;CONS;W;2024-01-15 01:00:00;250;PT30M;0",
     ],
 )
-def test_enedis_load_curves_are_average_watts_stamped_at_the_end(text):
+def test_enedis_load_curves_are_average_watts_stamped_at_the_end(read, text):
     assert read(text) == [f"{HALF_HOURS[0]} kW=0.5", f"{HALF_HOURS[1]} kW=0.25"]
 
 
@@ -121,66 +94,68 @@ HOME_ASSISTANT = (
 )
 
 
-def test_home_assistant_sensors_are_never_mixed():
+def test_home_assistant_sensors_are_never_mixed(read):
     flags = {"units": ["kWh"], "values": "register"}
-    with pytest.raises(WaypostError, match=r"--column import=sensor\.house"):
+    with pytest.raises(WaypostError, match=r"sensor\.house.*sensor\.oven.*--column import=NAME"):
         read(HOME_ASSISTANT, **flags)
     with pytest.raises(WaypostError, match="Several things"):
         read(HOME_ASSISTANT, [("import", "state")], **flags)
     assert read(HOME_ASSISTANT, [("import", "sensor.house")], **flags) == REGISTER
 
 
-def test_a_column_mapped_by_hand_keeps_its_rows_directions():
+def test_a_column_mapped_by_hand_keeps_its_rows_directions(read):
     text = (
         "start,register,x,unit / 2024-01-15 00:00,Offtake,2,kWh / 2024-01-15 00:00,Injection,1,kWh"
     )
     assert read(text, [("import", "x")], interval="1h") == ["01-15 00:00 in=2 out=1 s=3600"]
 
 
-def test_a_day_on_each_row():
+def test_a_day_on_each_row(read):
     text = "Date,06:00,12:00,18:00,24:00,Total / 2024-01-15,1,3,2,1,7"
     assert read(text, units=["kWh"], values="interval") == [
         f"01-15 {hour:02}:00 in={kwh} s=21600" for hour, kwh in ((0, 1), (6, 3), (12, 2), (18, 1))
     ]
 
 
-def test_no_header():
+def test_no_header(read):
     text = "1705276800,7,1500500 / 1705278600,8,1501000"
     assert read(text, [("import", "3")], units=["Wh"], values="register") == REGISTER
 
 
-def test_several_meters_each_in_their_own_zone():
+def test_several_meters_each_in_their_own_zone(read):
     text = "meter,time,power_w\na,2024-01-15 12:00,1500\nb,2024-01-15 12:00,250"
     zones = {"a": "Asia/Kolkata", "b": "America/Chicago"}
-    with open_meter_file(text.encode(), MeterOptions(), site_zone=zones.get) as found:
-        assert [*map(_short, found.rows())] == ["a 01-15 06:30 kW=1.5", "b 01-15 18:00 kW=0.25"]
+    assert read(text, zones=zones, device=None, time_zone=None) == [
+        "a 01-15 06:30 kW=1.5",
+        "b 01-15 18:00 kW=0.25",
+    ]
     assert read(text, where=[("meter", "b")]) == ["01-15 12:00 kW=0.25"]
 
 
-def test_utc_in_the_header_beats_the_flag():
+def test_utc_in_the_header_beats_the_flag(read):
     text = "Date/time UTC,Power (kW) / 2024-01-15 12:00,1"
     assert read(text, time_zone="Asia/Tokyo") == ["01-15 12:00 kW=1"]
 
 
-def test_phases_add_up_and_voltages_average():
+def test_phases_add_up_and_voltages_average(read):
     text = "time,L1 W,L2 W,Export W,L1 V,L2 V / 2024-01-15 12:00,100,400,200,229,233"
     assert read(text) == ["01-15 12:00 kW=0.3 V=231"]
 
 
-def test_signs():
+def test_signs(read):
     net = "start,Net usage kWh / 2024-01-15 00:00,2 / 2024-01-15 01:00,-3"
     assert read(net) == ["01-15 00:00 in=2 out=0 s=3600", "01-15 01:00 in=0 out=3 s=3600"]
     minus = "start,Usage kWh,Export kWh / 2024-01-15 00:00,2,0 / 2024-01-15 01:00,0,-3"
     assert read(minus) == read(net)
 
 
-def test_a_hole_does_not_stretch_an_interval():
+def test_a_hole_does_not_stretch_an_interval(read):
     clocks = ("00:00", "00:15", "00:30", "06:00")
     text = "start,usage kWh" + "".join(f" / 2024-01-15 {clock},1" for clock in clocks)
     assert read(text) == [f"01-15 {clock} in=1 s=900" for clock in clocks]
 
 
-def test_days_and_months_follow_the_calendar():
+def test_days_and_months_follow_the_calendar(read):
     days = "date,usage kWh / 2023-10-28,9 / 2023-10-29,8"
     assert read(days, time_zone="Europe/Brussels") == [
         "10-27 22:00 in=9 s=86400",
@@ -191,7 +166,7 @@ def test_days_and_months_follow_the_calendar():
     assert read("from,to,kWh / 2024-01-01,2024-01-31,9 / 2024-02-01,2024-02-29,8") == months
 
 
-def test_numbered_hours_on_the_long_day():
+def test_numbered_hours_on_the_long_day(read):
     text = "Fecha;Hora;Consumo_kWh" + "".join(f" / 29/10/2023;{n};1" for n in range(1, 26))
     rows = read(text, time_zone="Europe/Madrid")
     assert (len(set(rows)), rows[0], rows[-1]) == (
@@ -205,7 +180,7 @@ def test_numbered_hours_on_the_long_day():
 @pytest.mark.parametrize("label", ["start", "end", "end on the old clock", "both"])
 @pytest.mark.parametrize("order", [1, -1])
 @pytest.mark.parametrize("minutes", [15, 60])
-def test_clock_changes(day, label, order, minutes):
+def test_clock_changes(read, day, label, order, minutes):
     zone, step = ZoneInfo("Europe/Berlin"), timedelta(minutes=minutes)
     first = datetime.fromisoformat(f"{day} 00:00Z") - timedelta(hours=3)
     starts = [first + step * n for n in range(8 * 60 // minutes)]
@@ -222,7 +197,7 @@ def test_clock_changes(day, label, order, minutes):
     ]
 
 
-def test_bad_lines_are_set_aside_with_their_reason():
+def test_bad_lines_are_set_aside_with_their_reason(read):
     text = (
         "time,power kW / soon,1 / 2024-03-31 01:00,2 / 2024-03-31 01:10,? / 2024-03-31 01:20,ERR"
         " / 2024-03-31 01:30,1,5 / 2024-03-31 02:30,4 / 2024-03-31 03:00,3"
@@ -237,7 +212,7 @@ def test_bad_lines_are_set_aside_with_their_reason():
     ]
 
 
-def test_a_misspelt_register_is_set_aside_and_not_lost():
+def test_a_misspelt_register_is_set_aside_and_not_lost(read):
     rows = [f"2024-01-15 10:{n:02},Offtake Night,1,kWh" for n in range(40)]
     rows[1] = rows[1].replace("Night", "Nihgt")
     rows[2] = rows[2].replace("Night", "Night!!x")
@@ -278,7 +253,7 @@ def series(header, *values, day="2024-01-15", hour=10):
         ),
     ],
 )
-def test_each_ambiguity_names_the_flag_that_settles_it(text, flags, flag, settled):
+def test_each_ambiguity_names_the_flag_that_settles_it(read, text, flags, flag, settled):
     with pytest.raises(WaypostError, match=flag):
         read(text, **flags)
     rows = read(text, **flags | settled)

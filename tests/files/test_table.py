@@ -7,6 +7,7 @@ from datetime import datetime, time
 
 import openpyxl
 import pytest
+import xlwt
 
 from waypost.errors import WaypostError
 from waypost.files import Column, ReadOptions, json_items, open_grid, open_source, open_table
@@ -33,6 +34,16 @@ def workbook(**sheets):
     return saved.getvalue()
 
 
+def old_workbook(rows):
+    sheet = (book := xlwt.Workbook()).add_sheet("A")
+    as_date = xlwt.easyxf(num_format_str="yyyy-mm-dd hh:mm")
+    for line, row in enumerate(rows):
+        for column, cell in enumerate(row):
+            sheet.write(line, column, cell, *[as_date] * isinstance(cell, datetime | time))
+    book.save(saved := io.BytesIO())
+    return saved.getvalue()
+
+
 def zipped(**members):
     with zipfile.ZipFile(saved := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
         for name, content in members.items():
@@ -54,6 +65,8 @@ SAVED = {
     "synonyms": PLAIN.replace("device,location", "READER ,Place (name)"),
     "quotes": 'device,location\n="r1", "Café\u00a0Süd"\n"r2",Dock 2\0',
     "joined files": PLAIN.replace("r2", "\ufeffdevice,location\nr2"),
+    "commas in the header only": PLAIN.replace("r1,", "r1;").replace("r2,", "r2;"),
+    "xls": old_workbook([line.split(",") for line in PLAIN.splitlines()]),
     "gzip": gzip.compress(PLAIN.encode()),
     "zip": zipped(map=PLAIN),
     "xlsx": workbook(Notes=[["Hello"]], Map=[line.split(",") for line in PLAIN.splitlines()]),
@@ -107,8 +120,9 @@ def test_broken_lines_spoil_only_themselves():
     [
         (b"", "is empty"),
         (b"a,b\n1,2\n", "--column device="),
-        (b"device,device\n1,2\n", "--column device=1"),
-        (b"\xd0\xcf\x11\xe0\xa1\xb1", "old Excel"),
+        (b"device,device\n1,2\n", "--column device=NUMBER"),
+        (b"\xd0\xcf\x11\xe0\xa1\xb1", "not a readable xls"),
+        (b"<html><table></table></html>", "a web page"),
         (bytes(range(256)), "not text"),
         (zipped(a="x", b="y"), "archive of 2 files"),
         (SAVED["xlsx"][:-40], "cannot be unpacked"),
@@ -126,9 +140,23 @@ def test_columns_by_hand():
     assert rows == [{"device": "r1", "location": "Dock"}]
 
 
-def test_workbook_values_become_text():
-    moment = datetime.fromisoformat("2024-01-02 00:14:59.997")
-    with open_grid(workbook(A=[[12.0, 1.234, moment, time(6, 30), True]])) as grid:
+def test_a_first_row_of_data_is_no_header():
+    columns = [("device", "1"), ("location", "2")]
+    rows = [{"device": "r1", "location": "Dock"}, {"device": "r2", "location": "Yard"}]
+    assert read("r1,Dock\nr2,Yard\n", columns=columns) == rows
+    assert read("Leser,Ort\nr1,Dock\nr2,Yard\n", columns=columns) == rows
+    with pytest.raises(WaypostError, match="--header or --no-header"):
+        read("north,Dock\nsouth,Yard\n", columns=columns)
+    assert len(read("north,Dock\nsouth,Yard\n", columns=columns, has_header=False)) == 2
+    assert len(read("north,Dock\nsouth,Yard\n", columns=columns, has_header=True)) == 1
+
+
+@pytest.mark.parametrize(
+    ("save", "clock"), [(lambda rows: workbook(A=rows), "00:14:59.997"), (old_workbook, "00:15")]
+)
+def test_workbook_values_become_text(save, clock):
+    moment = datetime.fromisoformat(f"2024-01-02 {clock}")
+    with open_grid(save([[12.0, 1.234, moment, time(6, 30), True]])) as grid:
         assert [line.cells for line in grid] == [
             ["12", "1.234", "2024-01-02 00:15:00", "06:30:00", "true"]
         ]

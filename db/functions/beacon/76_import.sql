@@ -1,5 +1,5 @@
 -- An item is {kind, allocate, row}. Returns whether it changed anything. A file reader marks a
--- broken line by giving its row the key _unreadable, with the reason.
+-- broken line by giving its row the key _unreadable, with the reason. _line is where it stood.
 create or replace function beacon._import_item(id integer, item jsonb)
 returns boolean language plpgsql as $$
 declare
@@ -31,6 +31,7 @@ returns core.ingest_result language plpgsql as $$
 declare
     result core.ingest_result := (0, 0, 0);
     item jsonb;
+    line text;
     hint text;
     landed text[] := array[]::text[];
     refused jsonb[] := array[]::jsonb[];
@@ -39,6 +40,9 @@ begin
     perform core._lock('beacon', tenant_id);
     perform beacon._ensure_pool(tenant_id);
     for item in select jsonb_array_elements(items) loop
+        -- A row is the same one on whichever line of a file it stands.
+        line := item #>> '{row, _line}';
+        item := case when line is null then item else item #- '{row, _line}' end;
         begin
             if beacon._import_item(tenant_id, item) then
                 result.accepted := result.accepted + 1;
@@ -49,7 +53,10 @@ begin
         exception when data_exception or sqlstate 'WP000' then
             get stacked diagnostics hint = pg_exception_hint;
             refused := array_append(refused, item);
-            reasons := reasons || concat_ws('. ', left(sqlerrm, 300), nullif(hint, ''));
+            reasons := reasons || concat(
+                'line ' || left(line, 20) || ': ',
+                concat_ws('. ', left(sqlerrm, 300), nullif(hint, ''))
+            );
         end;
     end loop;
     if result.accepted > 0 and items @> '[{"kind": "shards"}]' then

@@ -1,8 +1,9 @@
-"""Choosing which channels of a file feed which field, from their names and units."""
+"""Choosing which channels of a file feed which field: by name, and by how their numbers relate."""
 
-import shlex
 from collections import defaultdict
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
+from math import isclose
 
 from waypost.errors import WaypostError
 from waypost.files.cells import name_key
@@ -12,13 +13,15 @@ from waypost.files.meters.options import VALUE_ROLES, MeterOptions
 from waypost.files.meters.survey import Survey
 from waypost.files.meters.units import PLAIN_UNITS, channel_meaning, default_units
 from waypost.files.meters.vocabulary import Meaning, Unit, find_unit, meaning_of, plain
+from waypost.files.questions import Ask, Question, one_of
+from waypost.files.source import OtherFormat
 
 ENERGY = ("import", "export")
 POWER = ("power", "export_power")
 _ORDER = (*ENERGY, *POWER, *VALUE_ROLES)
 
 
-@dataclass
+@dataclass(eq=False)
 class Series:
     """A tariff, a phase or the whole of a field. Its rows may come in several units."""
 
@@ -28,6 +31,18 @@ class Series:
     units: dict[Channel, Unit | None] = field(default_factory=dict)
     count: int = 0
     role: str = ""
+    sample: dict[int, float] = field(default_factory=dict)  # Its first values, by their time.
+
+    @property
+    def is_register(self) -> bool:
+        """By its name, or as its first values move one way: for long, or by little."""
+        if self.meaning.kind in ("register", "interval"):
+            return self.meaning.kind == "register"
+        values = [value for _, value in sorted(self.sample.items()) if value]
+        steps = [(b - a) / abs(a) for a, b in pairwise(values) if a != b]
+        against = min(sum(step > 0 for step in steps), sum(step < 0 for step in steps))
+        are_small = all(abs(step) < 0.02 for step in steps)
+        return len(values) > 2 and against * 20 <= len(steps) and (are_small or len(steps) >= 12)
 
     @property
     def channel(self) -> Channel:
@@ -38,6 +53,7 @@ class Series:
 class Choice:
     series: list[Series]
     ignored: list[str]
+    unused_energy: list[str]  # Among the ignored.
     strays: set[Channel]  # Rare names among a long table's registers, whose rows are kept aside.
     unit_origin: str  # Where a unit came from that the file does not put beside the numbers.
 
@@ -49,7 +65,7 @@ def choose_series(layout: Layout, survey: Survey, options: MeterOptions) -> Choi
     chosen = _by_hand(layout, every, stated) if stated else _by_name(layout, every, options)
     chosen = _with_units(chosen, is_stated=bool(stated))
     if not chosen:
-        raise WaypostError(
+        raise OtherFormat(
             "No column holds electrical energy or power"
             + (f"; there are numbers in {_names(every)}" if every else ""),
             "Point to one with --column import=HEADER (or export, power) and --unit, "
@@ -61,7 +77,15 @@ def choose_series(layout: Layout, survey: Survey, options: MeterOptions) -> Choi
     ignored = [layout.channel_name(channel) for channel in unused if channel not in strays]
     if all(find_unit(layout.channel_name(channel)) for channel in used):
         origin = ""
-    return Choice(sorted(chosen, key=lambda s: _ORDER.index(s.role)), ignored, strays, origin)
+    energy = [
+        series.name
+        for series in every
+        if series.meaning.quantity in ("energy", "") and series.meaning != Meaning()
+        if not series.meaning.is_foreign and not series.units.keys() & (used | strays)
+        if len(series.sample) < 3 or len(set(series.sample.values()) | {0}) != 2  # Not an id.
+    ]
+    chosen.sort(key=lambda series: _ORDER.index(series.role))
+    return Choice(chosen, ignored, energy, strays, origin)
 
 
 def _names(every: list[Series]) -> str:
@@ -80,14 +104,18 @@ def _all_series(layout: Layout, survey: Survey, defaults: list[Unit]) -> list[Se
         meaning = channel_meaning(layout, channel, defaults)
         labels = tuple(map(name_key, channel.labels))
         header = layout.sheet.names[channel.column]
+        size = meaning.unit.per_stored_unit if meaning.unit else 1
         is_unique = header and layout.sheet.names.count(header) == 1
         selector = next(iter(channel.labels), header if is_unique else str(channel.column + 1))
+        name = layout.channel_name(channel._replace(unit=""))
+        name += f" in column {channel.column + 1}" * bool(header and not is_unique)
         series = found.setdefault(
             (channel.column, labels, meaning.quantity, meaning.is_foreign),
-            Series(layout.channel_name(channel._replace(unit="")), selector, meaning),
+            Series(name, selector, meaning),
         )
         series.units[channel] = meaning.unit
         series.count += count
+        series.sample |= {time: value / size for time, value in survey.values(channel).items()}
     return list(found.values())
 
 
@@ -121,19 +149,37 @@ def _by_hand(layout: Layout, every: list[Series], stated: list[tuple[str, str]])
             _check_unit(series, role)
             chosen[id(series)] = series
         for each in {series.role for series in found}:
-            _require_parts(each, [series for series in found if series.role == each])
+            if not _belong_together(each, rivals := [s for s in found if s.role == each]):
+                raise _which(f"Several things could be the meter's {role}", rivals, [])
     return list(chosen.values())
 
 
-def _require_parts(role: str, rivals: list[Series]) -> None:
-    if not _belong_together(role, rivals):
-        role = "power" if role in POWER else role
-        selector = " ".join(rivals[0].selector[:200].split())
-        raise WaypostError(
-            f"Several things could be the meter's {role}: {_names(rivals)}",
-            f"Choose with --column {shlex.quote(f'{role}={selector}')}; "
-            "repeat it for those to add up.",
-        )
+def _which(doubt: str, rivals: list[Series], settled: list[Series]) -> Question:
+    """No candidate is put forward: with one part of several, the total would look right too."""
+    roles = ["power"] if rivals[0].role in POWER else list(ENERGY)
+
+    def flag(role: str, series: Series) -> list[str]:
+        return [f"--column={'export' if role == 'export_power' else role}={series.selector}"]
+
+    def shown(series: Series) -> str:
+        values = series.sample.values()
+        return series.name + (f" ({min(values):.10g} to {max(values):.10g})" if values else "")
+
+    return Question(
+        f"{doubt}: {', '.join(map(shown, rivals[:12]))}" + " and more" * bool(rivals[12:]),
+        "Name every one that counts, with "
+        + " or ".join(f"--column {role}=NAME" for role in roles)
+        + ". Those of one role are added up, and the others left out.",
+        *(
+            Ask(
+                "--column",
+                {role: flag(role, each) for role in roles} | {"not used": []},
+                shown(each),
+            )
+            for each in rivals
+        ),
+        *(Ask("--column", {each.role: flag(each.role, each)}) for each in settled),
+    )
 
 
 def _check_unit(series: Series, role: str) -> None:
@@ -165,14 +211,59 @@ def _by_name(layout: Layout, every: list[Series], options: MeterOptions) -> list
         rivals[series.role].append(series)
     prefers_register = options.values == "register" or not (options.values or layout.end)
     has_energy = any(s.meaning.unit for role in ENERGY for s in rivals.get(role, ()))
-    chosen = []
-    for role, candidates in rivals.items():
-        best = _best(candidates, prefers_register)
+    best = {role: _best(candidates, prefers_register) for role, candidates in rivals.items()}
+    open_roles = [role for role in best if not _belong_together(role, best[role])]
+    chosen = [series for role in best if role not in open_roles for series in best[role]]
+    for role in open_roles:
         if role in ENERGY or (role in POWER and not has_energy):
-            _require_parts(role, best)
-        if _belong_together(role, best):
-            chosen += best
+            kin = ENERGY if role in ENERGY else POWER
+            raise _which(
+                f"Several things could be the meter's {role.replace('_', ' ')}",
+                [series for each in kin for series in best.get(each, [])],
+                [s for s in chosen if s.role not in kin and s.meaning.unit],
+            )
+    _check_directions(layout, chosen, rivals.get("import", []))
     return _without_production(chosen)
+
+
+def _check_directions(layout: Layout, chosen: list[Series], candidates: list[Series]) -> None:
+    """Energy that names no direction is import only if nothing in the file speaks against it."""
+    inward, outward = ([s for s in chosen if s.role == role] for role in ENERGY)
+    others = [s for s in chosen if s.role not in ENERGY and s.meaning.unit]
+    if not inward or any(series.meaning.rank == 2 for series in outward):
+        return
+    unexplained = [
+        series
+        for series in candidates
+        if series not in inward and series.meaning.unit and not series.meaning.direction
+        if any(series.sample.values()) and series.is_register == inward[0].is_register
+        if not any(
+            _is_sum(*pair)
+            for pair in ((series, inward), (inward[0], _others(candidates, inward[0])))
+        )
+    ]
+    if unexplained and inward[0].meaning.direction:
+        doubt = "The file does not say which way all of its energy flows"
+        raise _which(doubt, inward + outward + unexplained, others)
+    titles = (meaning_of(vocabulary.without_file_export(text)) for text in layout.sheet.title)
+    is_titled_outward = any(
+        meaning.direction == "export" and meaning.rank == 2 for meaning in titles
+    )
+    if is_titled_outward and not outward and not inward[0].meaning.direction:
+        raise _which("The title speaks of export, and the header of no direction", inward, others)
+
+
+def _others(every: list[Series], one: Series) -> list[Series]:
+    return [series for series in every if series is not one]
+
+
+def _is_sum(whole: Series, parts: list[Series]) -> bool:
+    fits = [
+        isclose(value, sum(part.sample.get(time, 0) for part in parts), rel_tol=0.02, abs_tol=0.002)
+        for time, value in whole.sample.items()
+        if value
+    ]
+    return len(parts) > 1 and sum(fits) > 0.9 * len(fits)
 
 
 def _without_production(chosen: list[Series]) -> list[Series]:
@@ -193,14 +284,23 @@ def _best(candidates: list[Series], prefers_register: bool) -> list[Series]:
         ),
         lambda s: bool(s.meaning.unit),
         lambda s: s.meaning.rank == 2,
-        lambda s: (s.meaning.kind == "register") == prefers_register,
-        lambda s: s.meaning.rank == 1,
     )
     for test in tests:
         candidates = list(filter(test, candidates)) or candidates
+    # A tariff that is not in use shows no trend, and stays with the others.
+    idle = [s for s in candidates if s.meaning.part and len(set(s.sample.values())) < 2]
+    idle = [s for s in idle if s.meaning.kind not in ("register", "interval")]
+    if any(s.is_register == prefers_register and s not in idle for s in candidates):
+        candidates = [s for s in candidates if s.is_register == prefers_register or s in idle]
+    candidates = [series for series in candidates if series.meaning.rank == 1] or candidates
     wholes = [series for series in candidates if not series.meaning.part]
-    is_total = len(wholes) == 1 and wholes[0].count * 2 > most
-    return wholes if is_total else candidates
+    totals = [
+        whole
+        for whole in wholes
+        if _is_sum(whole, _others(candidates, whole))
+        or (len(wholes) == 1 and vocabulary.TOTAL.search(plain(whole.name)))
+    ]
+    return totals if len(totals) == 1 else candidates
 
 
 def _belong_together(role: str, best: list[Series]) -> bool:
@@ -218,6 +318,7 @@ def _with_units(chosen: list[Series], *, is_stated: bool) -> list[Series]:
             continue
         is_energy = series.role in ENERGY and (series.meaning != Meaning() or not has_power)
         if is_stated or is_energy or (series.role in POWER and not has_energy):
-            example = "kW or --unit W" if series.role in POWER else "kWh, --unit Wh or --unit kW"
-            raise WaypostError(f"{series.name} has no unit", f"Give it with --unit {example}.")
+            units = ["kW", "W"] if series.role in POWER else ["kWh", "Wh", "MWh", "kW", "W"]
+            hint = f"Give it with --unit UNIT: {', '.join(units)}."
+            raise Question(f"{series.name} has no unit", hint, one_of("--unit", units))
     return known

@@ -2,9 +2,9 @@
 
 from collections.abc import Iterator
 
-from waypost.files.meters.intervals import instant
+from waypost.files.cells import listed
+from waypost.files.meters.channels import POWER
 from waypost.files.meters.meter_file import MeterFile
-from waypost.files.meters.rows import AVERAGED, field_name
 
 _MOST_IGNORED = 12
 
@@ -19,44 +19,60 @@ def describe(file: MeterFile) -> list[str]:
     ]
 
 
+def warnings(file: MeterFile) -> Iterator[str]:
+    """What may make the answer differ from the bill."""
+    if unused := file.choice.unused_energy:
+        yield f"energy that is not used: {_some(unused)}. If it counts, name all with --column."
+    if days := file.placer.short_days:
+        yield (
+            f"the clocks went back on {listed(sorted(days))}, but the file has no extra hour. "
+            "If its clock ignores summer time, give that offset with --time-zone."
+        )
+
+
+def _some(names: list[str]) -> str:
+    more = f" and {len(names) - _MOST_IGNORED} more" if names[_MOST_IGNORED:] else ""
+    return ", ".join(names[:_MOST_IGNORED]) + more
+
+
 def _because(reason: str) -> str:
     return f"by {reason}" if reason.startswith("--") else reason
 
 
 def _time(file: MeterFile) -> Iterator[str]:
-    layout, reader, timings = file.layout, file.reader, file.trends.timings.values()
+    layout, placer = file.layout, file.placer
     columns = " + ".join(map(layout.name, layout.start.indexes))
     if layout.end and layout.end.indexes != layout.start.indexes:
         columns += " until " + " + ".join(map(layout.name, layout.end.indexes))
+    if layout.sheet.slots and layout.sheet.slots.per_day:
+        columns = f"{layout.name(layout.start.date.index)} + the column's place"
     yield f"Time: {columns}"
-    if reader.times.reason:
-        yield f"  {reader.times.reason}"
-    if zones := {str(clock.zone) for clock in reader.clocks.values() if clock.was_needed}:
+    if placer.period:
+        yield f"  {86_400 // placer.period} intervals a day, of {placer.period / 60:g} minutes"
+    if placer.times.reason:
+        yield f"  {placer.times.reason}"
+    if zones := {str(clock.zone) for clock in placer.clocks.values() if clock.was_needed}:
         origin = "by --time-zone" if file.options.time_zone else "the site's zone"
-        origin = "as the header says" if reader.header_zone else origin
+        origin = "as the header says" if placer.header_zone else origin
         yield f"  in {', '.join(sorted(zones))}, {origin}"
     if file.has_intervals and not file.starts_are_known:
         yield f"  each is the {file.marks} of its interval, {_because(file.marks_reason)}"
-    if timings:
-        first, last = min(t.first.at for t in timings), max(t.last.at for t in timings)
-        yield f"  from {instant(first):%Y-%m-%d %H:%M} to {instant(last):%Y-%m-%d %H:%M} UTC"
     if not file.options.device and (column := layout.column("device")) is not None:
-        yield f"Meters: {len(timings):,}, named in {layout.name(column)}"
+        yield f"Meters: {len(file.devices):,}, named in {layout.name(column)}"
 
 
 def _field(file: MeterFile, role: str) -> str:
     parts = [series for series in file.choice.series if series.role == role]
-    line = "  " + (" and " if role in AVERAGED else " + ").join(series.name for series in parts)
+    line = "  " + " and ".join(series.name for series in parts)
     if units := {u.name for series in parts for u in series.units.values() if u and u.name}:
         line += f" in {', '.join(sorted(units))}"
-    line += f" -> {field_name(role, file.builder.kinds)}"
+    line += f" -> {role.replace('_', ' ')}"
     if role in file.kinds:
         kind, reason = file.kinds[role]
         line += f": {'a register' if kind == 'register' else 'per interval'}, {_because(reason)}"
-    elif role in AVERAGED and len(parts) > 1:
-        line += ", averaged"
-    elif role == "export_power":
-        line += ", subtracted"
+    elif role in POWER:
+        reason = file.mean_power_reason
+        line += f": the mean of each interval, {reason}" if reason else ": samples"
     return line
 
 
@@ -65,15 +81,12 @@ def _notes(file: MeterFile) -> Iterator[str]:
         yield file.choice.unit_origin
     if any(numbers.decimal == "comma" for numbers in file.reader.numbers.values()):
         yield "The decimal mark is a comma"
-    if file.builder.power_is_average:
-        yield "Power is each interval's average, and gives its energy"
-    if file.builder.is_net and file.has_intervals:
-        yield "Negative amounts count as exported"
-    if ignored := file.choice.ignored:
-        more = f" and {len(ignored) - _MOST_IGNORED} more" if ignored[_MOST_IGNORED:] else ""
-        yield f"Not used: {', '.join(ignored[:_MOST_IGNORED])}{more}"
+    if file.choice.ignored:
+        yield f"Not used: {_some(file.choice.ignored)}"
+    if file.total_lines:
+        yield f"Set aside as the total of other rows: line {_some([*map(str, file.total_lines)])}"
     counts = {
-        "Rows without a value to import": file.reader.empty_rows,
+        "Rows without a value to import": file.reader.empty_rows * (not file.layout.sheet.slots),
         "Totals, comments and repeated headers": file.layout.sheet.table.skipped,
         "Times with different values, of which the first counts": file.trends.conflicts,
     }

@@ -1,110 +1,78 @@
 """Finding a meter file's header by what lies below it, as its words cannot be known ahead."""
 
+import re
 from collections import Counter
-from collections.abc import Iterator
-from dataclasses import dataclass
 from itertools import zip_longest
 
 from waypost.errors import WaypostError
-from waypost.files.cells import is_missing
 from waypost.files.grid import Grid, Line
 from waypost.files.meters import vocabulary
-from waypost.files.meters.time_columns import is_clock, split_range
+from waypost.files.meters.options import VALUE_ROLES
+from waypost.files.meters.sheet import Sheet
+from waypost.files.meters.slots import Slots, find_slots
+from waypost.files.meters.time_columns import is_date, is_moment
 from waypost.files.meters.vocabulary import Meaning, meaning_of, plain
 from waypost.files.numbers import is_number
 from waypost.files.options import ReadOptions
-from waypost.files.table import Row, Table
+from waypost.files.source import OtherFormat
+from waypost.files.table import Table, find_column
 from waypost.files.text import DAMAGED
-from waypost.files.times import is_time
 
-_FEWEST_SLOTS = 4
+_DATE_AND_MORE = re.compile(r"\d{1,4}[-/.]\d\d?[-/.]\d{1,4}\D.*\d")
 _SEARCHED_COLUMNS = 64
 
 
-@dataclass
-class Sheet:
-    """A table of readings with one time on each row."""
-
-    table: Table
-    header: list[str]
-    names: list[str]  # The header with what the rows above and below it add, such as units.
-    title: str = ""
-    slots: tuple[int, ...] = ()  # Columns that are headed by a time; each becomes a row.
-
-    def __iter__(self) -> Iterator[tuple[Row, list[str]]]:
-        """Each row as it is in the file, with its cells as `header` lays them out."""
-        if not self.slots:
-            return ((row, row.cells) for row in self.table)
-        return self._unpivoted()
-
-    def _unpivoted(self) -> Iterator[tuple[Row, list[str]]]:
-        header = self.table.header
-        kept = _others(header, self.slots)
-        flat = Table(self.table.grid, self.header, 0, {})
-        for row in self.table:
-            if row.problem:
-                yield row, row.cells
-                continue
-            shared = [row.cells[index] for index in kept]
-            for slot in self.slots:
-                cells = [*shared, header[slot], row.cells[slot]]
-                yield Row(flat, row.line, cells), cells
-
-
 def has_readings(head: list[Line]) -> bool:
-    return bool(_slot_header(head)) or _first_reading(head) is not None
+    return bool(find_slots(head)) or _first_reading(head) is not None
 
 
 def find_sheet(grid: Grid, options: ReadOptions) -> Sheet:
     head = grid.head()
-    if found := _slot_header(head):
-        at, slots = found
-        header = head[at].cells
-        flat = [*(header[index] for index in _others(header, slots)), "time", "value"]
-        table = Table(grid, header, head[at].number, {}, options)
-        return Sheet(table, flat, flat, _title(head[:at]), slots)
-    reading = _first_reading(head)
-    if reading is None:
-        raise WaypostError(
-            f"{grid.source.name} has no row with a date and a number among its first lines "
-            f"(read as {grid.description})",
-            "Check that it holds readings, and see --separator and --sheet.",
-        )
-    return _below_header(grid, head, *reading, options)
+    slots = find_slots(head)
+    if slots and not _names_a_slot(slots, options):
+        return _slot_sheet(grid, head, slots, options)
+    if reading := _first_reading(head):
+        return _below_header(grid, head, *reading, options)
+    is_unsplit = any(len(line.cells) == 1 and _DATE_AND_MORE.match(line.cells[0]) for line in head)
+    raise OtherFormat(
+        f"{grid.source.name} is in an unknown format, or holds no readings: there is no row with "
+        "a date and a number among its first lines",
+        "Name what separates its columns with --separator."
+        if is_unsplit
+        else "Export the readings as CSV, a workbook, JSON, Green Button XML or NEM12.",
+    )
 
 
-def _others(header: list[str], slots: tuple[int, ...]) -> list[int]:
-    return sorted(set(range(len(header))) - set(slots))
+def _names_a_slot(slots: Slots, options: ReadOptions) -> bool:
+    """Columns that a person picks out by hand are circuits or meters, and no times of day."""
+    named = (name for role, name in options.columns if role in VALUE_ROLES and not name.isdigit())
+    return any(find_column(slots.header, name) in slots.runs[0] for name in named)
 
 
-def _title(lines: list[Line]) -> str:
-    return "\n".join(cell for line in lines for cell in line.cells[:_SEARCHED_COLUMNS])
+def _slot_sheet(grid: Grid, head: list[Line], slots: Slots, options: ReadOptions) -> Sheet:
+    slots.header += [""] * (max(map(max, slots.runs)) + 1 - len(slots.header))
+    others = [slots.header[index] for index in slots.others]
+    has_header = any(slots.header)
+    header_line = (
+        head[slots.first_row - 1].number if has_header else head[slots.first_row].number - 1
+    )
+    return Sheet(
+        Table(grid, slots.header, header_line, {}, options),
+        [*others, "time", *["value"] * len(slots.runs)],
+        [*others, "time", *slots.names],
+        _titles(head[: slots.first_row - has_header]),
+        slots,
+    )
 
 
-def _is_moment(cell: str) -> bool:
-    return is_time(cell) or is_time(split_range(cell)[0])
-
-
-def _slot_header(head: list[Line]) -> tuple[int, tuple[int, ...]] | None:
-    """A header of times, over rows that each hold a day or a sensor."""
-
-    def is_slot(cell: str) -> bool:
-        return not is_number(cell) and (is_clock(split_range(cell)[0]) or is_time(cell))
-
-    for at, line in enumerate(head[:-1]):
-        first = line.cells[:_SEARCHED_COLUMNS]
-        times = [index for index, cell in enumerate(first) if is_slot(cell)]
-        if len(times) >= max(_FEWEST_SLOTS, len(first) / 2):
-            below = [cell for index, cell in enumerate(head[at + 1].cells) if index in times]
-            if all(is_number(cell) or is_missing(cell) for cell in below):
-                return at, tuple(i for i, cell in enumerate(line.cells) if is_slot(cell))
-    return None
+def _titles(lines: list[Line]) -> list[list[str]]:
+    return [line.cells[:_SEARCHED_COLUMNS] for line in lines]
 
 
 def _first_reading(head: list[Line]) -> tuple[int, int] | None:
     """Where the rows with a time begin, and the column that holds it."""
     dated = [
-        [i for i, cell in enumerate(line.cells[:_SEARCHED_COLUMNS]) if _is_moment(cell)]
+        [i for i, cell in enumerate(line.cells[:_SEARCHED_COLUMNS]) if is_moment(cell)]
         for line in head
     ]
     # Written dates outvote numbers that could be epoch times, or as well a register's values.
@@ -133,15 +101,11 @@ def _cell(line: Line, column: int) -> str:
 
 def _names_time(line: Line, column: int) -> bool:
     cell = _cell(line, column)
-    return bool(vocabulary.TIME.search(plain(cell))) and not any(map(_is_date, line.cells))
-
-
-def _is_date(cell: str) -> bool:
-    return not is_number(cell) and _is_moment(cell)
+    return bool(vocabulary.TIME.search(plain(cell))) and not any(map(is_date, line.cells))
 
 
 def _is_header(line: Line, column: int) -> bool:
-    is_words = not any(is_number(cell) or _is_moment(cell) for cell in line.cells)
+    is_words = not any(is_number(cell) or is_moment(cell) for cell in line.cells)
     return len(line.cells) > 1 and any(line.cells[1:]) and (is_words or _names_time(line, column))
 
 
@@ -149,10 +113,12 @@ def _below_header(
     grid: Grid, head: list[Line], first: int, column: int, options: ReadOptions
 ) -> Sheet:
     at = next((i for i in reversed(range(first)) if _is_header(head[i], column)), None)
-    if at is None:
+    if at is None or options.has_header is False:
         header = [""] * max(len(line.cells) for line in head[first:])
+        while first and len(head[first - 1].cells) == len(header) and all(head[first - 1].cells):
+            first -= 1  # A bad row, to be kept as one.
         table = Table(grid, header, head[first].number - 1, {}, options)
-        return Sheet(table, header, header, _title(head[:first]))
+        return Sheet(table, header, header, _titles(head[:first]))
     if damaged := grid.encoding == DAMAGED and head[at].problem:
         raise WaypostError(
             f"The header on line {head[at].number} is unreadable: {damaged}", "Or save it as UTF-8."
@@ -161,10 +127,12 @@ def _below_header(
     if at and _is_header(head[at - 1], column) and _is_units(last, head[at - 1], column):
         at, units = at - 1, last.cells
     header = [head[at].cells[0].lstrip("#/ "), *head[at].cells[1:]]
-    groups = _groups(head[at - 1], column, len(header)) if at else []
-    parts = zip_longest(groups, header, units[: len(header)], fillvalue="")
+    above: list[list[str]] = []
+    while at and (groups := _groups(head[at - 1], column, len(header))):
+        at, above = at - 1, [groups, *above]
+    parts = zip_longest(*above, header, units[: len(header)], fillvalue="")
     names = [" ".join(filter(None, part)) for part in parts]
-    return Sheet(Table(grid, header, last.number, {}, options), header, names, _title(head[:at]))
+    return Sheet(Table(grid, header, last.number, {}, options), header, names, _titles(head[:at]))
 
 
 def _is_units(line: Line, above: Line, column: int) -> bool:
@@ -177,13 +145,15 @@ def _is_units(line: Line, above: Line, column: int) -> bool:
 
 
 def _groups(line: Line, column: int, width: int) -> list[str]:
-    """Names that span several columns, in the row above the header, where they mean something."""
-    if _cell(line, column) or any(is_number(cell) or _is_moment(cell) for cell in line.cells):
+    """A further row of the header, if `line` is one: names that mean something, or that tell the
+    columns apart. A name may span those to its right."""
+    names = [cell for cell in line.cells if cell]
+    if _cell(line, column) or any(map(is_date, names)) or names == line.cells[:1]:
         return []
-    if sum(map(bool, line.cells)) == 1 and line.cells[0]:
-        return []  # A title.
+    tell_apart = len(names) == width - 1 and len(set(names)) > 1
     groups, current = [], ""
     for index in range(width):
         current = _cell(line, index) or current
-        groups.append(current if meaning_of(current) != Meaning() and index != column else "")
+        is_telling = tell_apart or meaning_of(current) != Meaning()
+        groups.append(current if is_telling and index != column and not is_number(current) else "")
     return groups

@@ -4,10 +4,9 @@ from calendar import monthrange
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta, tzinfo
 
-from waypost.errors import WaypostError
-from waypost.files.meters.readings import EPOCH
-from waypost.files.meters.stage import SECOND, Moment
+from waypost.files.meters.stage import EPOCH, SECOND, Moment
 from waypost.files.meters.trends import Timing
+from waypost.files.questions import either
 
 _DAY = 86_400
 
@@ -48,9 +47,9 @@ def find_marks(timing: Timing, step: int, zone: tzinfo | None) -> tuple[str, str
         if starts != ends:
             reason = "as only then does the file begin or end at midnight (--time-marks overrides)"
             return "start" if starts > ends else "end", reason
-    raise WaypostError(
+    raise either(
         "The file does not say whether a time is the start or the end of its interval",
-        "Settle it with --time-marks start or --time-marks end.",
+        *("--time-marks", "start", "end"),
     )
 
 

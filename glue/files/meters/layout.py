@@ -1,5 +1,6 @@
 """What each column of a meter file is for."""
 
+import re
 from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import dataclass
@@ -9,11 +10,12 @@ from typing import NamedTuple
 
 from waypost.errors import WaypostError
 from waypost.files.cells import listed, name_key, quoted
-from waypost.files.meters.header import Sheet
 from waypost.files.meters.options import SHAPE_ROLES, VALUE_ROLES, MeterOptions
-from waypost.files.meters.time_columns import Stamp, find_stamps
+from waypost.files.meters.sheet import Sheet
+from waypost.files.meters.time_columns import Stamp, find_slot_stamp, find_stamps, is_moment
 from waypost.files.meters.vocabulary import SHAPE_HEADERS, Meaning, meaning_of, split_amount
 from waypost.files.numbers import is_number
+from waypost.files.source import OtherFormat
 from waypost.files.table import Row, find_column
 
 _SAMPLE_ROWS = 200
@@ -80,23 +82,70 @@ def _label(role: str, cell: str) -> str:
 
 
 def find_layout(sheet: Sheet, options: MeterOptions) -> Layout:
-    stated = _stated_columns(sheet)
-    with closing(cells for row, cells in sheet if not row.problem) as rows:
-        sample = list(islice(rows, max(5, min(_SAMPLE_ROWS, 20_000 // len(sheet.header)))))
-    sample = [cells for cells in sample if _has_number(cells)] or sample  # Not section titles.
+    stated, slots, sample = _stated_columns(sheet), sheet.slots, _sample(sheet)
     timing = [(role, index) for role, index in stated if role in ("time", "date", "start", "end")]
-    start, end = find_stamps(sheet.names, sample, timing)
+    if slots and slots.per_day:
+        start, end = find_slot_stamp(sheet.names, sample, timing, len(slots.others)), None
+    else:
+        start, end = find_stamps(sheet.names, sample, timing)
     roles = {index: "time" for stamp in (start, end) if stamp for index in stamp.indexes}
     roles |= {index: role for role, index in stated if index not in roles}
+    if sheet.is_stacked:
+        roles = {len(sheet.header) - 2: "table", len(sheet.header) - 1: "type"} | roles
     by_hand = {
         locate(sheet, name) for role, name in sheet.table.options.columns if role in VALUE_ROLES
     }
-    _add_named_roles(sheet.header, roles, by_hand)
+    _add_named_roles(sheet.header, sample, roles, by_hand)
+    _add_telling_column(sample, roles, by_hand)
     units = sorted(index for index, role in roles.items() if role == "unit")
-    indexes = [len(sheet.header) - 1] if sheet.slots else range(len(sheet.header))
+    indexes = range(len(slots.others) + 1 if slots else 0, len(sheet.header))
     values = {i: _unit_column(sheet.names[i], i, units) for i in indexes if i not in roles}
     filters = [(_require(sheet, name, "--where"), name_key(v)) for name, v in options.where]
     return Layout(sheet, sample, start, end, roles, values, filters)
+
+
+def _sample(sheet: Sheet) -> list[list[str]]:
+    """The first rows. Of a day's numbered slots, one stands for all."""
+    slot = len(sheet.slots.others) if sheet.slots and sheet.slots.per_day else None
+    wanted = (
+        cells for row, cells in sheet if not row.problem and (slot is None or cells[slot] == "1")
+    )
+    with closing(wanted) as rows:
+        sample = list(islice(rows, max(5, min(_SAMPLE_ROWS, 20_000 // len(sheet.header)))))
+    if not sample:
+        bad = next((f"; line {row.line}: {row.problem}" for row, _ in sheet if row.problem), "")
+        raise OtherFormat(
+            f"{sheet.table.grid.source.name} holds no readings{bad}", "Export it again."
+        )
+    return [cells for cells in sample if _has_number(cells)] or sample  # Not section titles.
+
+
+def _add_telling_column(
+    sample: list[list[str]], roles: dict[int, str], taken: set[int | None]
+) -> None:
+    """Where times repeat, the column that tells their rows apart names a register or a meter."""
+
+    def distinct(*more: int) -> int:
+        return len(
+            {
+                tuple(_label(roles[i], row[i]) if roles[i] == "type" else row[i] for i in known)
+                + tuple(row[i] for i in more)
+                for row in sample
+            }
+        )
+
+    known = [index for index, role in roles.items() if role not in ("unused", "table")]
+    if len(sample) < 4 or distinct() > 0.6 * len(sample):
+        return
+    for index in range(len(sample[0])):
+        cells = {row[index] for row in sample}
+        if index in taken or roles.get(index, "type") not in ("type", "unused"):
+            continue
+        are_ids = all(re.search(r"\d{6}", cell) and "." not in cell for cell in cells)
+        are_names = are_ids or not any(is_number(c) or is_moment(c) for c in cells)
+        if are_names and len(cells) * 2 <= len(sample) and distinct(index) >= 0.95 * len(sample):
+            roles[index] = "device" if are_ids and "device" not in roles.values() else "register"
+            return
 
 
 def _has_number(cells: list[str]) -> bool:
@@ -138,12 +187,16 @@ def _stated_columns(sheet: Sheet) -> list[tuple[str, int]]:
     ]
 
 
-def _add_named_roles(header: list[str], roles: dict[int, str], taken: set[int | None]) -> None:
-    keys = [name_key(cell[:200]) for cell in header]
+def _add_named_roles(
+    header: list[str], sample: list[list[str]], roles: dict[int, str], taken: set[int | None]
+) -> None:
+    keys = [name_key(re.sub(r".*\.(?=units?$)", "", cell[:200])) for cell in header]  # JSON paths.
     for role, known in SHAPE_HEADERS.items():
         free = [
             i for i, key in enumerate(keys) if key in known and i not in roles and i not in taken
         ]
+        if role == "unit":  # "Units" also heads what a meter counted.
+            free = [i for i in free if not any(is_number(row[i]) for row in sample[:5])]
         free.sort(key=lambda index: known.index(keys[index]))
         if role == "duration" and len(free) > 1:
             roles |= dict.fromkeys(free, "unused")

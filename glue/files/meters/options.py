@@ -28,3 +28,4 @@ class MeterOptions:
     interval: str | None = None
     where: Sequence[tuple[str, str]] = ()
     as_is: bool = False
+    power: str | None = None  # "mean" or "samples"

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from waypost.errors import WaypostError
 from waypost.files.meters.channels import ENERGY, Series
 from waypost.files.meters.stage import SECOND, Moment
+from waypost.files.questions import either
 
 _MOST_STEPS = 200
 
@@ -95,7 +96,8 @@ def check_conflicts(trends: Trends, *, has_sections: bool) -> None:
     if trends.conflicts and has_sections:
         raise WaypostError(
             "The file holds several tables that give different values for the same time",
-            "Import each table from a file of its own, or keep the first values with --as-is.",
+            "Pick one with --where table=NUMBER, counted from 1, or keep the first values "
+            "with --as-is.",
         )
     if trends.conflicts >= 3 and trends.conflicts * 4 > trends.moments:
         raise WaypostError(
@@ -120,14 +122,19 @@ def energy_kinds(
         return dict.fromkeys(parts, (stated, "--values"))
     kinds = {role: _kind(found, has_intervals) for role, found in parts.items()}
     settled = {role: kind for role, kind in kinds.items() if kind}
+    if not settled and not any(t.positives + t.negatives for f in parts.values() for _, t in f):
+        return dict.fromkeys(parts, ("interval", "as it is all zeros"))
     for role in kinds.keys() - settled.keys():
-        if not settled or parts[role][0][0].meaning.kind in ("register", "interval"):
-            raise WaypostError(
+        kind = next(iter(settled.values()), ("",))[0]
+        # What hardly moves shows nothing, and is taken to be like the other direction.
+        moves = any(t.falls if kind == "register" else t.small_rises for _, t in parts[role])
+        if not kind or moves or parts[role][0][0].meaning.kind in ("register", "interval"):
+            raise either(
                 f"{parts[role][0][0].name} could be a register that counts up, or the energy of "
                 "each interval",
-                "Settle it with --values register or --values interval.",
+                *("--values", "register", "interval"),
             )
-        settled[role] = (next(iter(settled.values()))[0], "like the other direction")
+        settled[role] = (kind, "like the other direction")
     return settled
 
 

@@ -33,7 +33,7 @@ def default_units(layout: Layout, stated: Sequence[str]) -> tuple[list[Unit], st
             raise WaypostError(f"There is no unit {name!r}", f"Give --unit one of {known}.")
     if stated:
         return [UNITS[name.lower()] for name in stated], ""
-    titled = {unit for text in layout.sheet.title.splitlines() if (unit := _title_unit(text))}
+    titled = {unit for text in layout.sheet.title if (unit := _title_unit(text))}
     if len(titled) == 1:
         return list(titled), f"Numbers without a unit are in {min(titled).name}, as the title says"
     if unit := _unit_from_current(layout):
@@ -43,7 +43,8 @@ def default_units(layout: Layout, stated: Sequence[str]) -> tuple[list[Unit], st
 
 def channel_meaning(layout: Layout, channel: Channel, defaults: list[Unit]) -> Meaning:
     header = layout.sheet.names[channel.column]
-    meaning = meaning_of(" ".join((header, *channel.labels)))
+    name = " ".join(channel.labels)
+    meaning = layout.sheet.meanings.get(name) or meaning_of(f"{header} {name}".strip())
     unit = meaning.unit
     if not is_missing(channel.unit):
         unit = find_unit(channel.unit)

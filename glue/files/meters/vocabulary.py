@@ -40,6 +40,11 @@ _UNITS = [
 UNITS = {unit.name.lower(): unit for unit in _UNITS}
 _SPELT_UNIT = re.compile(r"\b(?:(k)ilo|(m)ega)? ?watts?(?: ?(h)(?:ours?|eures?))?\b")
 _SPLIT_UNIT = re.compile(r"\b(?:([km]) (?=wh?\b|va\b|var\b)|([km]?w) (?=h\b))")  # k Wh, kW·h
+_FILE_EXPORT = re.compile(
+    r"\b(?:csv|data|excel|file|report) export\b|\bexport(?:ed)?\W+(?:\d|(?:on|at|by|of|date)\b).*",
+    re.IGNORECASE,
+)
+_PLURAL = re.compile(r"wh(?:rs?|s)$")
 _MILLI = re.compile(r"(?<![A-Za-z])m(Wh|W|V)(?![A-Za-z])")
 _PRICE_OR_DENSITY = re.compile(r"[€$£°]|/ ?[kM]Wh|/ ?m[2²]", re.IGNORECASE)
 _WITH_UNIT = re.compile(r"(.{0,60}\d) ?([kKM]?(?:[wW][hH]?|VA|var|V|Hz))")
@@ -59,16 +64,18 @@ END = _any(
 HOUR = _any("hour*, hora, heure, uur, ora, stunde, timme, time, tunti, he")
 UTC = re.compile(r"\b(?:utc|gmt)\b(?: ?([+-]\d\d?(?::\d\d)?))?", re.IGNORECASE)
 CURRENT = _any("current, intensity, intensite, amps?, amperes?, strom, stroom, courant")
-LOAD_CURVE = _any("courbe de charge, lastgang, lastprofil, load profile, load curve")
+MEAN = _any("average, avg, mean, courbe de charge, lastgang, lastprofil, load profile, load curve")
+TOTAL = _any("total*, totaal, sum, summe, gesamt*")
 VALUE = _any(
     "values?, state, amount, quantity, valeur, valore?, wert, messwert, waarde, menge, maara, "
-    "verdi, varde, kvantitet, maengde, mengde"
+    "verdi, varde, kvantitet, maengde, mengde, readings?, units, delivered, received"
 )
 
 # Whole headers, as `name_key` gives them. A connection's number outlives a meter's, so it leads.
 SHAPE_HEADERS = {
     "device": _keys(
-        "device deviceid ean eancode codeean eancodeasn accesspointean mpan mprn nmi cups pod prm "
+        "device deviceid ean eancode codeean eancodeasn accesspointean mpan mpancore mpxn mprn "
+        "nmi cups pod prm "
         "identifiantprm pdl zahlpunkt zaehlpunkt zahlpunktbezeichnung messlokation marktlokation "
         "meteringpoint meteringpointid malepunkt malepunktid malepunktsid anlaggningsid "
         "mittauspisteentunnus meter meterid metername meternumber meterno meternummer meterserial "
@@ -97,7 +104,7 @@ _FOREIGN = _any(
     "costs?, kost*, *price*, "
     "prijs, *preis, prix, pris, charges, eur, gbp, usd, sek, nok, dkk, co2, *temperatu*, temp, "
     r"max*, (?<!\d )min, minimum, fund, lag, lead, react(?:ive)? energy, blindarbeit, battery, "
-    "charged, discharged, minus, forecast, status, quality"
+    "charged, discharged, minus, forecast, status, quality, flag, indicator"
 )
 _QUANTITIES = (
     ("power_factor", _any("power ?factor, pf, cos ?phi, cos φ, leistungsfaktor")),
@@ -114,17 +121,18 @@ _DIRECTIONS = (
         "export",
         2,
         _any(
-            "export*, inje[ck]t*, feed ?in, fed, returned, return, ret, to grid, sold, *einspeis*, "
-            "terug*, invoeding, gelvr, inmat*, innmat*, myynti, immess*, vertid*, "
-            r"2 (?:8|29) \d, 28[012]"
+            "export*, exp, from customer, inje[ck]t*, feed ?in, fed, returned, return, ret, "
+            "to grid, sold, *einspeis*, terug*, invoeding, gelvr, inmat*, innmat*, myynti, "
+            r"immess*, vertid*, 2 (?:8|29) \d, 28[012]"
         ),
     ),
     (
         "import",
         2,
         _any(
-            "import*, offtake, from grid, grid consumption, purchased, *bezug*, afname, levering, "
-            r"prelev*, soutir*, uttag, uttak, osto, 1 (?:8|29) \d, 18[012]"
+            "import*, imp, to customer, offtake, from grid, grid consumption, purchased, "
+            r"*bezug*, afname, levering, prelev*, soutir*, uttag, uttak, osto, "
+            r"1 (?:8|29) \d, 18[012]"
         ),
     ),
     (
@@ -179,6 +187,11 @@ def plain(text: str) -> str:
     return " ".join(words(text[:300]))
 
 
+def without_file_export(title: str) -> str:
+    """A title without "exported on" and its like, which speak of the file and not of energy."""
+    return _FILE_EXPORT.sub("", title[:300])
+
+
 def find_unit(text: str) -> Unit | None:
     """The unit that the text names. The last wins: "V1 power (kW)"."""
     if milli := _MILLI.search(text):  # Told from mega by its case alone.
@@ -187,7 +200,8 @@ def find_unit(text: str) -> Unit | None:
     spelt = _SPELT_UNIT.sub(lambda m: f"{m[1] or m[2] or ''}w{m[3] or ''}", plain(text))
     for _ in range(2):
         spelt = _SPLIT_UNIT.sub(lambda m: m[1] or m[2], spelt)
-    return next((UNITS[word] for word in reversed(spelt.split()) if word in UNITS), None)
+    names = (_PLURAL.sub("wh", word) for word in reversed(spelt.split()))
+    return next((UNITS[name] for name in names if name in UNITS), None)
 
 
 def split_amount(cell: str) -> tuple[str, str]:
