@@ -1,7 +1,7 @@
 """Sites, meters and measurements in. A hub gets these from its sites instead."""
 
-from datetime import timedelta
-from typing import Annotated, Any
+from datetime import date, timedelta
+from typing import Annotated, Any, Literal
 from uuid import UUID
 
 import msgspec
@@ -9,6 +9,7 @@ from litestar import Request, Router, patch, post
 from litestar.params import FromPath, JSONBody
 
 from waypost.api.access import Tenant
+from waypost.api.authors import Author, author_of
 from waypost.api.openapi import raw_body
 from waypost.api.shapes import IngestResult
 from waypost.api.store import Db
@@ -41,6 +42,9 @@ class MeterDetails(msgspec.Struct, forbid_unknown_fields=True, kw_only=True):
     description: str | None = None
     wraps_at_kwh: float | None = None
     max_gap_seconds: Seconds | None = None
+    max_power_kw: float | None = None
+    multiplier: float | None = None
+    register: Literal["cumulative", "net", "daily"] | None = None
 
     def parameters(self) -> dict[str, Any]:
         max_gap = self.max_gap_seconds and timedelta(seconds=self.max_gap_seconds)
@@ -53,11 +57,17 @@ class NewMeter(MeterDetails):
 
 
 class MeterChange(MeterDetails):
-    """What is left out stays. `device` gives it a new id."""
+    """What is left out stays. `device` gives it a new id.
+
+    A new `site` takes all its history along, or with `since` the days from that date.
+    """
 
     site: str | None = None
     device: str | None = None
     is_active: bool | None = None
+    since: date | None = None
+    reason: str | None = None
+    author: Author = None
 
 
 class Added(msgspec.Struct):
@@ -112,21 +122,28 @@ async def update_site(
 async def add_meter(store: Db, tenant: Tenant, data: JSONBody[NewMeter]) -> Added:
     """Add a meter, unless it exists, and take in the rows that waited for it."""
     query = """select metering.add_device(
-        %(tenant)s, %(site)s, %(device)s, %(name)s, %(description)s, %(wraps_at_kwh)s, %(max_gap)s
+        %(tenant)s, %(site)s, %(device)s, %(name)s, %(description)s, %(wraps_at_kwh)s, %(max_gap)s,
+        %(max_power_kw)s, %(multiplier)s, %(register)s
     )"""
     return Added(await store.value(query, data.parameters() | {"tenant": tenant}))
 
 
 @patch("/devices/{device:str}", status_code=204)
 async def update_meter(
-    store: Db, tenant: Tenant, device: FromPath[str], data: JSONBody[MeterChange]
+    request: Request[Any, Any, Any],
+    store: Db,
+    tenant: Tenant,
+    device: FromPath[str],
+    data: JSONBody[MeterChange],
 ) -> None:
     """Change a meter."""
     query = """select metering.update_device(
         %(tenant)s, %(old)s, %(site)s, %(name)s, %(description)s, %(is_active)s,
-        %(wraps_at_kwh)s, %(max_gap)s, %(device)s
+        %(wraps_at_kwh)s, %(max_gap)s, %(device)s, %(max_power_kw)s, %(multiplier)s,
+        %(register)s, %(since)s, %(reason)s, %(author)s
     )"""
-    await store.rows(query, data.parameters() | {"tenant": tenant, "old": device})
+    who = {"tenant": tenant, "old": device, "author": await author_of(request, data.author)}
+    await store.rows(query, data.parameters() | who)
 
 
 router = Router(
