@@ -1,10 +1,7 @@
-"""Admits a site's request, reads its body, and words a refusal."""
+"""Admits a site's request, and words a refusal."""
 
 import asyncio
-import gzip
-import io
 import logging
-import zlib
 from collections import Counter
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
@@ -12,33 +9,19 @@ from dataclasses import dataclass
 from typing import Any
 
 import psycopg
-from litestar import Request, Response
-from litestar.exceptions import HTTPException, InternalServerException
+from litestar import Request
 from psycopg.rows import DictRow
 
 from waypost.api import errors
-from waypost.api.app import MAX_BODY_BYTES
-from waypost.api.store import Store
+from waypost.api.errors import Refused
+from waypost.api.routes._nodes import Node, Nodes
+from waypost.api.store import Query, Store
 
 log = logging.getLogger(__name__)
 
 AnyRequest = Request[Any, Any, Any]
 
-_BODY_SECONDS = 120
 _MOST_IN_FLIGHT = 32
-
-
-class Refused(HTTPException):
-    def __init__(self, status: int, message: str, hint: str, retry_after: int | None = None):
-        headers = {"Retry-After": str(retry_after)} if retry_after else None
-        super().__init__(status_code=status, detail=message, headers=headers)
-        self.hint = hint
-
-
-def answer_refusal(request: AnyRequest, refusal: Refused) -> Response[errors.Problem]:
-    response = errors.to_response(request, refusal)
-    response.content.hint = refusal.hint
-    return response
 
 
 class Turns:
@@ -72,17 +55,20 @@ class Call:
     cursor: str | None = None
 
     @asynccontextmanager
-    async def admitted(self) -> AsyncIterator[asyncio.Lock]:
-        """Check the token and the rate limit, and log whatever is refused after that."""
+    async def admitted(self) -> AsyncIterator["Admitted"]:
+        """Check the token, and log whatever is refused after that."""
         size = self.request.content_length
         known = [self.token, self.batch_type, self.cursor, size and min(size, 2**31 - 1)]
-        admission = checked(
-            await self.store.row("select * from fleet._admit_request(%s, %s, %s, %s)", known)
-        )
-        turns: Turns = self.request.app.state.setdefault("fleet_turns", Turns())
+        state = self.request.app.state
+        if "fleet_nodes" not in state:
+            state.fleet_turns, state.fleet_nodes = Turns(), Nodes(self.store, state.exits)
+        nodes: Nodes = state.fleet_nodes
+        query = "select * from fleet._admit_request(%s, %s, %s, %s)"
+        admission = checked(await nodes.row(nodes.any(), query, known))
+        node = (admission["host"], admission["port"]) if admission["host"] else None
         try:
-            async with turns.join(admission["customer"]) as turn:
-                yield turn
+            async with state.fleet_turns.join(admission["customer"]) as turn:
+                yield Admitted(turn, nodes, node)
         except (Refused, psycopg.OperationalError) as error:
             status, problem = errors.explain(error)
             with suppress(psycopg.OperationalError):
@@ -90,40 +76,32 @@ class Call:
                 await self.store.rows(query, [*known, status, problem.message])
             raise
 
+    async def verify(self, query: Query, *arguments: Any) -> list[DictRow]:
+        """Answer a question of "waypost fleet verify", whose first argument is the token."""
+        async with self.admitted() as admitted, admitted.turn:
+            spend = "select * from fleet._admit_verification(%s)"
+            answer = await self.store.row(spend, [self.token])
+            if answer["status"] == 200:
+                return await self.store.rows(query, [self.token, *arguments])
+        raise _refusal(answer)
+
+
+@dataclass(frozen=True)
+class Admitted:
+    turn: asyncio.Lock
+    nodes: Nodes
+    node: Node | None
+
 
 def checked(answer: DictRow) -> DictRow:
-    if answer["status"] >= 500:
-        # The cause may quote the database, so it is for the operator and not for the customer.
-        log.error("a batch from %s failed: %s", answer["customer"], answer["error"])
-        raise Refused(answer["status"], "the hub could not store the batch", answer["hint"])
     if answer["status"] != 200:
-        raise Refused(answer["status"], answer["error"], answer["hint"], answer["retry_after"])
+        raise _refusal(answer)
     return answer
 
 
-def _too_large() -> Refused:
-    return Refused(413, "the batch is over 4 MiB, packed or unpacked", "Send smaller batches.")
-
-
-async def read_body(request: AnyRequest) -> bytes:
-    encoding = request.headers.get("content-encoding", "").strip().lower()
-    if encoding not in ("", "identity", "gzip", "x-gzip"):
-        raise Refused(415, "the body's Content-Encoding is unknown", "Send gzip, or none.")
-    try:
-        async with asyncio.timeout(_BODY_SECONDS):
-            body = await request.body()
-    except (TimeoutError, InternalServerException):
-        raise Refused(400, "the body did not arrive whole", "Send the batch again.") from None
-    except HTTPException as error:
-        raise _too_large() if error.status_code == 413 else error from None
-    return await asyncio.to_thread(_unpack, body) if "gzip" in encoding else body
-
-
-def _unpack(packed: bytes) -> bytes:
-    try:
-        body = gzip.GzipFile(fileobj=io.BytesIO(packed)).read(MAX_BODY_BYTES + 1)
-    except (OSError, EOFError, zlib.error):
-        raise Refused(400, "the body is not whole gzip", "Check its Content-Encoding.") from None
-    if len(body) > MAX_BODY_BYTES:
-        raise _too_large()
-    return body
+def _refusal(answer: DictRow) -> Refused:
+    if answer["status"] >= 500:
+        # The cause may quote the database, so it is for the operator and not for the customer.
+        log.error("a batch from %s failed: %s", answer["customer"], answer["error"])
+        return Refused(answer["status"], "the hub could not store the batch", answer["hint"])
+    return Refused(answer["status"], answer["error"], answer["hint"], answer["retry_after"])

@@ -10,6 +10,8 @@ from litestar.handlers import BaseRouteHandler
 from litestar.params import FromPath, FromQuery, JSONBody, QueryParameter
 
 from waypost.api.access import Connection, bearer_token
+from waypost.api.authors import Author, author_of
+from waypost.api.routes._fleet import AnyRequest
 from waypost.api.shapes import After, Limit, Page, page
 from waypost.api.store import Db, Store
 
@@ -65,6 +67,21 @@ class Deleted(msgspec.Struct):
     measurements: int
 
 
+class Double(msgspec.Struct):
+    device: str
+    twin: str
+
+
+class Merger(Double):
+    reason: str
+    author: Author = None
+
+
+class Merged(msgspec.Struct):
+    merged_as: str
+    measurements: int
+
+
 class IngestEvent(msgspec.Struct):
     id: UUID
     received_at: datetime
@@ -88,6 +105,7 @@ class Overview(msgspec.Struct):
     devices: int
     live_power_kw: float | None
     kwh_imported_today: float
+    counted_at: datetime
 
 
 async def check_operator(connection: Connection, handler: BaseRouteHandler) -> None:
@@ -172,6 +190,24 @@ async def enable_customer(store: Db, code: FromPath[str]) -> None:
     await store.rows("select fleet.enable_customer(%s)", [code])
 
 
+@get("/customers/{code:str}/doubled-devices", opt=_READ)
+async def list_doubled_devices(store: Db, code: FromPath[str]) -> list[Double]:
+    """A customer's meters that the hub may hold twice."""
+    await store.rows("select from fleet.get_customer(%s)", [code])
+    query = "select device, twin from fleet.doubled_devices where tenant = %s order by 1, 2"
+    return msgspec.convert(await store.rows(query, [code]), list[Double])
+
+
+@post("/customers/{code:str}/merge-devices", status_code=200)
+async def merge_devices(
+    request: AnyRequest, store: Db, code: FromPath[str], data: JSONBody[Merger]
+) -> Merged:
+    """Make one meter of two, for good. The later one gains the other's readings."""
+    query = "select * from fleet.merge_devices(%s, %s, %s, %s, %s)"
+    arguments = [code, data.device, data.twin, data.reason, await author_of(request, data.author)]
+    return Merged(**await store.row(query, arguments))
+
+
 @delete("/customers/{code:str}", status_code=200)
 async def decommission_customer(
     store: Db, code: FromPath[str], reason: FromQuery[str | None] = None
@@ -193,6 +229,8 @@ router = Router(
         rotate_token,
         disable_customer,
         enable_customer,
+        list_doubled_devices,
+        merge_devices,
         decommission_customer,
     ],
     guards=[check_operator],

@@ -3,7 +3,8 @@
 import click
 
 from waypost import database
-from waypost.cli.base import Target, cli, json_option, print_rows, tenant_option, with_target
+from waypost.cli.authors import justified
+from waypost.cli.base import Target, cli, json_option, plain, print_rows, tenant_option, with_target
 
 
 @cli.group()
@@ -27,6 +28,32 @@ def list_tenants(target: Target, as_json: bool) -> None:
     """List the tenants."""
     with target.connect("tenants") as db:
         print_rows(db.execute("select * from core.tenants order by tenant").fetchall(), as_json)
+
+
+@tenants.command("remove")
+@click.argument("code")
+@justified
+@click.option("--yes", is_flag=True, help="Do not ask.")
+@with_target
+def remove_tenant(target: Target, code: str, reason: str, author: str, yes: bool) -> None:
+    """Delete a tenant and all its data, for good."""
+    if not yes:
+        click.confirm(f"Delete the tenant {plain(code)} and all its data?", abort=True)
+    with target.connect("tenants") as db:
+        query = "select * from fleet.remove_tenant(%s, %s, %s)"
+        gone = database.one(db.execute(query, [code, reason, author]))
+    message = "Removed, with {sites:,} sites, {devices:,} meters and {measurements:,} measurements."
+    click.echo(message.format(**gone))
+
+
+@tenants.command("removed")
+@json_option
+@with_target
+def list_removed_tenants(target: Target, as_json: bool) -> None:
+    """List the tenants that were removed."""
+    with target.connect("tenants") as db:
+        rows = db.execute("select * from fleet.removed_tenants order by removed_at").fetchall()
+    print_rows(rows, as_json, empty="No tenant was removed.")
 
 
 @tenants.command("grant")

@@ -44,7 +44,14 @@ async def _push_once(url: str, chosen: "Config") -> None:
     async with push.connect(url, chosen) as pusher:
         await pusher.open_link(at_once=True)
         await pusher.drain()
+        link = await pusher.link()
     click.echo(_summary(pusher))
+    if link and link["awaiting_hub_upgrade"]:
+        click.echo(
+            f"The hub is too old for {link['awaiting_hub_upgrade']:,} corrections, removals or"
+            " meters' settings. They are kept, and sent once it is upgraded.",
+            err=True,
+        )
     if pusher.given_up:
         raise WaypostError(
             f"the hub kept rejecting {pusher.given_up:,} of the rows",
@@ -54,7 +61,9 @@ async def _push_once(url: str, chosen: "Config") -> None:
 
 def _summary(pusher: "Pusher") -> str:
     sites, meters, rows = (pusher.sent[kind] for kind in ("sites", "devices", "measurements"))
-    return f"Pushed {sites:,} sites, {meters:,} meters and {rows:,} measurements."
+    others = pusher.sent.total() - sites - meters - rows
+    also = f" With them went {others:,} corrections and removals." if others else ""
+    return f"Pushed {sites:,} sites, {meters:,} meters and {rows:,} measurements.{also}"
 
 
 @cli.group()
@@ -101,13 +110,16 @@ def verify_command(target: Target, repair: bool, since: datetime | None, as_json
             f"Site and hub agree: {report.readings:,} readings in {report.days:,} meter-days{rest}."
         )
     if report.differences:
-        raise WaypostError(
-            f"site and hub differ in {len(report.differences):,} places",
-            'Sending again cannot remove or overwrite what the hub holds. See also "waypost '
-            'dead-letters list".'
-            if repair
-            else '"waypost fleet verify --repair" sends those again.',
-        )
+        if any(each["problem"] == "hub too old" for each in report.differences):
+            remedy = "Upgrade the hub. What it cannot take yet is kept, and sent then."
+        elif repair:
+            remedy = (
+                "Sending again cannot remove or overwrite what the hub holds; its operator can"
+                ' correct that. See also "waypost dead-letters list".'
+            )
+        else:
+            remedy = '"waypost fleet verify --repair" sends those again.'
+        raise WaypostError(f"site and hub differ in {len(report.differences):,} places", remedy)
 
 
 async def _verify(url: str, chosen: "Config", since: date | None, repair: bool) -> "Report":

@@ -6,6 +6,7 @@ import click
 from psycopg.rows import DictRow
 
 from waypost import database
+from waypost.cli.authors import justified
 from waypost.cli.base import Target, cli, json_option, plain, print_rows, with_target
 
 _STATUSES = ["new", "pushing", "silent", "failing", "disabled"]
@@ -107,6 +108,30 @@ def enable(target: Target, code: str) -> None:
     with target.connect("customers", "hub") as db:
         db.execute("select fleet.enable_customer(%s)", [code])
     click.echo("Enabled. The site tries again within an hour, or when its pusher restarts.")
+
+
+@customers.command()
+@json_option
+@with_target
+def doubles(target: Target, as_json: bool) -> None:
+    """List the meters that the hub may hold twice."""
+    with target.connect("customers", "hub") as db:
+        rows = db.execute("select * from fleet.doubled_devices order by 1, 2, 3").fetchall()
+    print_rows(rows, as_json, empty="No meter is doubled.")
+
+
+@customers.command()
+@click.argument("code")
+@click.argument("device")
+@click.argument("twin")
+@justified
+@with_target
+def merge(target: Target, code: str, device: str, twin: str, reason: str, author: str) -> None:
+    """Make one meter of two of a customer's, for good."""
+    with target.connect("customers", "hub") as db:
+        query = "select * from fleet.merge_devices(%s, %s, %s, %s, %s)"
+        merged = database.one(db.execute(query, [code, device, twin, reason, author]))
+    click.echo(f"{plain(merged['merged_as'])} gained {merged['measurements']:,} measurements.")
 
 
 @customers.command()

@@ -2,16 +2,18 @@
 
 import asyncio
 import gzip
-from collections.abc import AsyncIterator, Mapping
+from collections.abc import AsyncIterator, Mapping, Sequence
 from contextlib import asynccontextmanager
 from dataclasses import dataclass
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 from email.utils import parsedate_to_datetime
 from math import ceil
+from uuid import UUID
 
 import httpx
 
-from waypost.fleet.config import Config, is_loopback
+from waypost.fleet import network
+from waypost.fleet.config import Config
 
 _MAX_REPLY_BYTES = 32 << 20
 _LONGEST_WAIT = 86_400
@@ -40,14 +42,28 @@ def parse_retry_after(header: str) -> int | None:
 
 
 class Hub:
-    def __init__(self, config: Config, http: httpx.AsyncClient) -> None:
+    def __init__(self, config: Config, http: httpx.AsyncClient, route: network.Route) -> None:
         self._config = config
         self._http = http
+        self._route = route
 
-    async def pack(self, batch_type: str, cursor: datetime, body: bytes) -> httpx.Request:
+    def introduce(self, ids: Sequence[UUID], lease: timedelta) -> None:
+        """Say from now on which installation this is, and how soon it will be heard of again."""
+        self._http.headers["X-Installation"] = ",".join(map(str, ids))
+        self._http.headers["X-Lease-Seconds"] = str(ceil(lease.total_seconds()))
+
+    async def sign_off(self) -> None:
+        if "X-Installation" in self._http.headers:
+            url = httpx.URL(self._config.url).join("lease")
+            await self.send(self._http.build_request("DELETE", url))
+
+    async def pack(
+        self, batch_type: str, number: int, cursor: datetime, body: bytes
+    ) -> httpx.Request:
         headers = {
             "Content-Type": "application/json",
             "X-Batch-Type": batch_type,
+            "X-Batch-Number": str(number),
             "X-Push-Cursor": cursor.astimezone(UTC).isoformat(),
             "X-Field-Names": "snake_case",
         }
@@ -73,7 +89,7 @@ class Hub:
         except TimeoutError:
             return Reply(None, f"the hub did not answer in {self._config.timeout:g} seconds")
         except httpx.HTTPError as error:
-            return Reply(None, f"the hub cannot be reached: {str(error) or type(error).__name__}")
+            return Reply(None, self._route.explain(error))
 
 
 async def _read(response: httpx.Response) -> Reply:
@@ -82,9 +98,15 @@ async def _read(response: httpx.Response) -> Reply:
         body += chunk
         if len(body) > _MAX_REPLY_BYTES:
             return Reply(None, "the answer is too long to be a hub's")
+    text = body.decode(errors="replace").replace("\0", "").strip()
+    if response.has_redirect_location:
+        text = (
+            f"it redirects to {response.headers['location'][:200]}, and the token is sent only to"
+            " WAYPOST_FLEET_URL. If that is the hub, give its address there"
+        )
     return Reply(
         response.status_code,
-        body.decode(errors="replace").replace("\0", ""),
+        text or f"{httpx.codes.get_reason_phrase(response.status_code)} (with no body)".strip(),
         parse_retry_after(response.headers.get("retry-after", "")),
         response.headers.get("x-customer-id"),
     )
@@ -93,11 +115,11 @@ async def _read(response: httpx.Response) -> Reply:
 @asynccontextmanager
 async def connect(config: Config) -> AsyncIterator[Hub]:
     """Redirects are not followed, so the token goes nowhere but to the address given."""
+    route = network.route_to(config.url)
     async with httpx.AsyncClient(
         headers={"X-Customer-Token": config.token, "Accept-Encoding": "identity"},
         timeout=None,
-        # Shorter than a server keeps an idle connection, so that none is reused as it closes.
-        limits=httpx.Limits(keepalive_expiry=2),
-        trust_env=not is_loopback(config.url),
+        transport=route.transport,
+        trust_env=False,
     ) as http:
-        yield Hub(config, http)
+        yield Hub(config, http, route)

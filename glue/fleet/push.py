@@ -31,6 +31,7 @@ _PATIENCE, _PATIENT_TRIES = 30, 5
 _REMEDIES = {
     "unauthorized": "Check WAYPOST_FLEET_TOKEN, and that the hub has the customer enabled.",
     "throttled": "Nothing is lost. Push again later, or raise the hub's rate limit.",
+    "refused": "Nothing is lost: this site keeps its backlog.",
     "failing": "Nothing is lost. Check WAYPOST_FLEET_URL and the hub, and push again.",
 }
 
@@ -46,6 +47,7 @@ class Tick:
 
 class Pusher:
     def __init__(self, config: Config, db: database.AsyncConnection, hub: client.Hub) -> None:
+        self._back_within = timedelta()
         self._config = config
         self._db = db
         self.hub = hub
@@ -64,6 +66,8 @@ class Pusher:
     async def tick(self, eager: bool = False, cap: int | None = BATCHES_PER_TICK) -> Tick:
         """Send what is due, until `cap` batches of one type have landed."""
         landed: Counter[str] = Counter()
+        (identity,) = await self.rows("select fleet._identify(%s) as ids")
+        self.hub.introduce(identity["ids"], self._back_within)
         batch = await self._next_batch(eager)
         while batch:
             kind = batch["batch_type"]
@@ -92,7 +96,9 @@ class Pusher:
         if not batches:
             return None
         (batch,) = batches
-        request = await self.hub.pack(batch["batch_type"], batch["push_cursor"], batch["body"])
+        request = await self.hub.pack(
+            batch["batch_type"], batch["batch_number"], batch["push_cursor"], batch["body"]
+        )
         return batch | {"request": request}
 
     async def _exchange(
@@ -136,13 +142,17 @@ class Pusher:
             elif tick.ending == "idle" and await self._is_drained():
                 return
 
-    async def _is_drained(self) -> bool:
-        """The worker may be filing rows, or another pusher may have had the link held off."""
-        (link,) = await self.rows(
+    async def link(self) -> DictRow | None:
+        links = await self.rows(
             "select *, date_part('epoch', next_attempt_at - now()) as wait"
             " from fleet.links where tenant = %s"
         )
-        if not link["backlog_measurements"] and not link["backlog_items"]:
+        return links[0] if links else None
+
+    async def _is_drained(self) -> bool:
+        """The worker may be filing rows, or another pusher may have had the link held off."""
+        link = await self.link()
+        if not link or not (link["backlog_measurements"] or link["backlog_items"]):
             return True
         if (link["wait"] or 0) > _PATIENCE:
             raise WaypostError(f"the push stopped: {link['last_error']}", _REMEDIES[link["state"]])
@@ -152,6 +162,7 @@ class Pusher:
     async def keep_pushing(self) -> NoReturn:
         """Tick for ever. A site that stays behind ends up not resting at all."""
         interval = rest = self._config.interval
+        self._back_within = timedelta(seconds=interval + 2 * self._config.timeout)
         while True:
             await self._note_alive()
             tick = await self.tick()
@@ -164,8 +175,7 @@ class Pusher:
 
     async def _note_alive(self) -> float | None:
         """Returns the seconds for which the link is held off, if it is."""
-        back_within = timedelta(seconds=self._config.interval + 2 * self._config.timeout)
-        (row,) = await self.rows("select fleet._note_pusher(%s, %s) as wait", back_within)
+        (row,) = await self.rows("select fleet._note_pusher(%s, %s) as wait", self._back_within)
         return row["wait"].total_seconds() if row["wait"] else None
 
 
@@ -178,17 +188,20 @@ async def run(database_url: str, config: Config) -> NoReturn:
             await pusher.open_link(at_once=False)
         await pusher.keep_pushing()
 
-    try:
-        async with client.connect(config) as hub:
+    async with client.connect(config) as hub:
+        try:
             await database.keep_connected(database_url, "push", push)
-    finally:
-        await _sign_off(database_url, config.tenant)
+        finally:
+            await _sign_off(database_url, config.tenant, hub)
 
 
-async def _sign_off(database_url: str, tenant: str) -> None:
+async def _sign_off(database_url: str, tenant: str, hub: client.Hub) -> None:
     with suppress(psycopg.Error, TimeoutError):
         async with asyncio.timeout(2), database.connect_async(database_url, "push") as db:
             await db.execute("select fleet._note_pusher(%s, null)", [tenant])
+    with suppress(TimeoutError):
+        async with asyncio.timeout(2):
+            await hub.sign_off()
 
 
 @asynccontextmanager

@@ -38,7 +38,7 @@ class Report:
 async def compare(pusher: Pusher, since: date | None, repair: bool) -> Report:
     """With `repair`, what differs is also queued to be sent again."""
     report = Report()
-    inventory = await _fetch(pusher.hub, "inventory")
+    inventory = await _fetch(pusher.hub, "inventory", {"protocol": "2"})
     query = "select * from fleet._compare_inventory(%s, %s::jsonb, %s)"
     for item in await pusher.rows(query, inventory, repair):
         report.add_difference(item["batch_type"], item["label"], item)
@@ -68,7 +68,7 @@ async def _fetch(hub: Hub, name: str, query: Mapping[str, str] | None = None) ->
         await asyncio.sleep(wait)
     if reply.status == 200 and reply.text.startswith("["):
         return reply.text
-    cause = reply.text if reply.status is None else f"HTTP {reply.status}"
+    cause = reply.text if reply.status is None else f"HTTP {reply.status}: {reply.text[:300]}"
     raise WaypostError(
         f"the hub gave no {name}: {cause}", "Check WAYPOST_FLEET_URL and WAYPOST_FLEET_TOKEN."
     )

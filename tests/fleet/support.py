@@ -43,12 +43,21 @@ def ingest(db, rows, tenant="default"):
 
 def contents(db, tenant):
     """All that a tenant's meters hold and add up to."""
-    views = ("sites", "devices", "measurements", "hourly", "daily")
+    views = ("sites", "devices", "measurements", "hourly", "daily", "corrections")
     query = (
         "select count(*), md5(string_agg(j::text, '' order by j::text)) from ("
-        " select to_jsonb(v) - 'tenant' - 'updated_at' from metering.{} v where tenant = %s) s (j)"
+        " select to_jsonb(v) - 'tenant' - 'updated_at' - 'correction_id'"
+        " from metering.{} v where tenant = %s) s (j)"
     )
     return {view: db.row(query.format(view), tenant) for view in views}
+
+
+def tables_holding(db, tenant_id):
+    tables = db.column(
+        "select attrelid::regclass::text from pg_attribute join pg_class c on c.oid = attrelid"
+        " where attname = 'tenant_id' and relkind in ('r', 'p')"
+    )
+    return [t for t in tables if db.rows(f"select from {t} where tenant_id = %s", tenant_id)]
 
 
 @dataclass

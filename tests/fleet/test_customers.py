@@ -5,19 +5,11 @@ import json
 import re
 from concurrent.futures import ThreadPoolExecutor
 
-from tests.fleet.support import contents
+from tests.fleet.support import contents, tables_holding
 from tests.fleet.wire import reading
 from tests.support.system import eventually
 
 CUSTOMERS = "/api/admin/customers"
-
-
-def tables_holding(db, tenant_id):
-    tables = db.column(
-        "select attrelid::regclass::text from pg_attribute join pg_class c on c.oid = attrelid"
-        " where attname = 'tenant_id' and relkind in ('r', 'p')"
-    )
-    return [t for t in tables if db.rows(f"select from {t} where tenant_id = %s", tenant_id)]
 
 
 def test_only_a_token_s_digest_is_kept(db, token):

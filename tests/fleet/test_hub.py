@@ -60,6 +60,7 @@ def test_customers_with_the_same_uuids_never_meet(db, client, login):
     client.status("nobody's")
     assert contents(db, "ABC0001") == before
 
+    db.execute("select core.set_setting(null, 'fleet.large_fleet', '1'), fleet._keep_headline()")
     analyst = login("waypost_analyst", "XYZ")
     assert analyst.column("select energy_imported_kwh from fleet.power_measurements") == [9]
     for view in ("customers", "ingest_events", "hourly_per_device", "daily_per_customer"):

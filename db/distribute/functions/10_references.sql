@@ -84,6 +84,28 @@ begin
 end
 $$;
 
+create or replace function fleet._code(tenant_id integer)
+returns text language plpgsql stable as $$
+declare
+    code text;
+begin
+    select t.code into code from cluster.tenant t where t.tenant_id = _code.tenant_id;
+    return code;
+end
+$$;
+
+create or replace function fleet._node(tenant_id integer, out host text, out port integer)
+language plpgsql stable as $$
+declare
+    shard bigint := get_shard_id_for_distribution_column('cluster.anchor', tenant_id);
+begin
+    select n.nodename, n.nodeport into host, port
+    from pg_dist_placement p
+    join pg_dist_node n using (groupid)
+    where p.shardid = shard and n.noderole = 'primary' and n.hasmetadata and n.groupid <> 0;
+end
+$$;
+
 -- The queues are the coordinator's. Of what runs on a node, only a site's outbox subscribes to
 -- anything, and a site is never distributed.
 create or replace function core._has_subscribers(topic text)

@@ -23,53 +23,82 @@ begin
 end
 $$;
 
--- A PL/pgSQL statement that calls a function's copy and gives back its result. `source` is put
--- first in the statement's FROM.
-create or replace function cluster._call_of_copy(routine pg_proc, source text)
+-- A PL/pgSQL statement that runs a query, and gives back its result as that of a function. The
+-- query is an expression if it is dynamic, and then takes the arguments.
+create or replace function cluster._giving(routine pg_proc, query text, arguments text default null)
 returns text language sql stable as $$
-    select format(
-        case
-            when routine.proretset then 'return query select f.* from %s'
-            when routine.prorettype = 'void'::regtype then 'perform 1 from %s'
-            when outputs.names is not null then 'select f.* into %2$s from %1$s'
-            else 'return (select f from %s)'
-        end,
-        concat_ws(', ', source, format(
-            'cluster.%I(%s) f', routine.proname,
-            (select string_agg('$' || n, ', ') from generate_series(1, routine.pronargs) n)
-        )),
-        outputs.names
-    )
+    select format(case
+        when routine.proretset and arguments is null then 'return query select f.* from %1$s'
+        when routine.proretset then 'return query execute ''select f.* from '' || %1$s using %2$s'
+        when t.target is null and arguments is null then 'perform 1 from %1$s'
+        when t.target is null then 'execute ''select from '' || %1$s using %2$s'
+        when arguments is null then 'select f.* into %3$s from %1$s'
+        else 'execute ''select f.* from '' || %1$s into %3$s using %2$s'
+    end, query, arguments, t.target)
     from (
-        select string_agg(quote_ident(a.name), ', ')
+        select coalesce(
+            string_agg(quote_ident(a.name), ', '),
+            case when routine.prorettype <> 'void'::regtype then 'routed_result' end
+        )
         from unnest(routine.proargnames, routine.proargmodes) a (name, mode)
         where a.mode = 'o'
-    ) outputs (names)
+    ) t (target)
 $$;
 
--- Replaces a function by one that calls its copy on the tenant's node. `tenant` and `condition`
--- are expressions in its arguments. Arguments travel as text, hence the two settings.
+-- Replaces a function by one that runs the shard's copy of it if the tenant is on this node, and
+-- else calls itself on the tenant's node. `tenant` and `condition` are expressions in its
+-- arguments. Arguments travel as text, hence the two settings.
 create or replace procedure cluster._route(
     name text, tenant text default 'tenant_id', writes boolean default true,
     condition text default 'true'
 ) language plpgsql as $$
 declare
     routine pg_proc := (select p from pg_proc p where p.oid = name::regproc);
+    arguments text := (
+        select string_agg('$' || n, ', ') from generate_series(1, routine.pronargs) n
+    );
+    call text := format('.%I(%s) f', routine.proname, arguments);
+    has_result boolean := not routine.proretset and routine.prorettype <> 'void'::regtype
+        and ('o' = any(routine.proargmodes)) is not true;
     body text := format(
-        e'#variable_conflict use_variable\n'
-        'begin if citus_is_coordinator() and %s then %s %s; else %s; end if; end',
+        $body$
+        #variable_conflict use_variable
+        declare
+            routed_suffix text := '';
+            %1$s
+        begin
+            if %2$s then
+                %3$s
+                routed_suffix := cluster._shard_code(%4$s);
+            end if;
+            if routed_suffix is null then %5$s;
+            elsif routed_suffix = '' then %6$s;
+            else %7$s;
+            end if;
+            %8$s
+        end
+        $body$,
+        case when has_result then format('routed_result %s;', routine.prorettype::regtype) end,
         condition,
         case when writes then format('perform cluster._claim(%s);', tenant) end,
-        cluster._call_of_copy(routine, format(
-            '(select count(*) from cluster.anchor a where a.tenant_id = %s) node', tenant
+        tenant,
+        cluster._giving(routine, format(
+            '(select count(*) from cluster.anchor a where a.tenant_id = %s) node, %s%s',
+            tenant, routine.pronamespace::regnamespace, call
         )),
-        cluster._call_of_copy(routine, null)
+        cluster._giving(routine, 'cluster' || call),
+        cluster._giving(
+            routine,
+            format('%L || routed_suffix || %L', routine.pronamespace::regnamespace, call), arguments
+        ),
+        case when has_result then 'return routed_result;' end
     );
 begin
     call cluster._copy(name::regproc);
     execute format(
         'create or replace function %s(%s) returns %s language plpgsql '
-        'set extra_float_digits = 1 set datestyle = ISO as %L',
+        'set extra_float_digits = 1 set datestyle = ISO '
+        'set citus.allow_nested_distributed_execution = on as %L',
         name, pg_get_function_arguments(routine.oid), pg_get_function_result(routine.oid), body
     );
 end
@@ -78,7 +107,16 @@ $$;
 call cluster._route('fleet._admit');
 call cluster._route('fleet._checksums', writes => false);
 call cluster._route('fleet._ingest');
+call cluster._route('fleet._merge_meters');
+call cluster._route('metering._catch_up');
+call cluster._route('metering._erase_tenant');
 call cluster._route('metering._ingest_rows');
+call cluster._route('metering._rebuild');
+call cluster._route('metering._remove_meter');
+call cluster._route('metering._remove_site');
+call cluster._route('metering._save_correction', '(c).tenant_id');
+call cluster._route('metering._save_meter', '(meter).tenant_id');
+call cluster._route('metering._save_site', '(site).tenant_id');
 call cluster._route('metering._replay');
 call cluster._route('metering._compress_tenant');
 call cluster._route('metering._read_page', '(meter).tenant_id', writes => false);

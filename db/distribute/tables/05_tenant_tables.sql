@@ -7,7 +7,8 @@ returns setof regclass language sql stable as $$
     where c.relkind in ('r', 'p') and not c.relispartition and (
         c.relnamespace = 'metering'::regnamespace
         or c.oid::regclass::text in (
-            'core.tally', 'fleet.customer_state', 'fleet.ingest_event', 'fleet.traffic'
+            'core.tally', 'fleet.customer_state', 'fleet.ingest_event', 'fleet.traffic',
+            'fleet.former_id'
         )
     )
     -- A table comes after those that it refers to.

@@ -15,7 +15,7 @@ $$;
 create or replace function fleet._find_customer(code text)
 returns fleet.customer language plpgsql stable as $$
 declare
-    id integer := (select v.tenant_id from core._visible_tenants v where v.tenant = code);
+    id integer := (select v.tenant_id from core._callers_tenants v where v.tenant = code);
     customer fleet.customer;
 begin
     select c.* into customer from fleet.customer c where c.tenant_id = id;
@@ -79,13 +79,14 @@ begin
         previous_expires_at = grace_ends_at,
         token_digest = core._digest(token), token_issued_at = now(), token_rotated_at = now()
     where c.tenant_id = id;
+    update fleet.customer_state s set claim = null where s.tenant_id = id;
     perform fleet._note_change(code, 'token rotated', jsonb_build_object('grace', grace));
     return token;
 end
 $$;
 comment on function fleet.rotate_token(text, interval) is
 'Returns a new push token. The one that it replaces works until the grace period ends; any older '
-'one stops at once.';
+'one stops at once. The next installation that pushes has the token.';
 
 create or replace function fleet._set_active(code text, active boolean)
 returns void language plpgsql as $$

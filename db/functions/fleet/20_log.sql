@@ -27,11 +27,19 @@ create or replace function fleet._note_outcome(
     tenant_id integer, answer fleet.answer, event fleet.ingest_event
 ) returns void language plpgsql as $$
 #variable_conflict use_variable
+declare
+    lag double precision := date_part('epoch', event.lag);
 begin
     if answer.status <> 200 then
-        update fleet.customer_state s
-        set consecutive_failures = least(s.consecutive_failures, 2e9) + 1, last_error = event.error
-        where s.tenant_id = tenant_id;
+        -- A refusal does not wait for a push under way, which has the later word anyway.
+        perform from fleet.customer_state s where s.tenant_id = tenant_id
+        for no key update skip locked;
+        if found then
+            update fleet.customer_state s set
+                consecutive_failures = least(s.consecutive_failures, 2e9) + 1,
+                last_error = event.error
+            where s.tenant_id = tenant_id;
+        end if;
         return;
     end if;
     update fleet.customer_state s set
@@ -40,10 +48,14 @@ begin
         last_batch_rows = event.rows_accepted + event.rows_rejected,
         last_batch_spread = event.time_spread
     where s.tenant_id = tenant_id;
+    if lag is null then
+        return;
+    end if;
     insert into fleet.traffic as t
-    select tenant_id, date_trunc('hour', event.received_at, 'UTC'), 1, event.rows_accepted, lag, lag
-    from date_part('epoch', event.lag) lag
-    where lag is not null
+        (tenant_id, hour, batches, row_count, lag_seconds_sum, lag_seconds_max)
+    values (
+        tenant_id, date_trunc('hour', event.received_at, 'UTC'), 1, event.rows_accepted, lag, lag
+    )
     on conflict on constraint traffic_pkey do update set
         batches = t.batches + 1, row_count = t.row_count + excluded.row_count,
         lag_seconds_sum = t.lag_seconds_sum + excluded.lag_seconds_sum,
@@ -51,9 +63,11 @@ begin
 end
 $$;
 
--- Logs an answer, and returns it.
-create or replace function fleet._log(tenant_id integer, request fleet.request, answer fleet.answer)
-returns fleet.answer language plpgsql as $$
+-- Logs an answer, and returns it. A request is unlimited if it spent none of the allowance.
+create or replace function fleet._log(
+    tenant_id integer, request fleet.request, answer fleet.answer,
+    is_unlimited boolean default false
+) returns fleet.answer language plpgsql as $$
 declare
     moment timestamptz := clock_timestamp();
     event fleet.ingest_event := (
@@ -72,7 +86,7 @@ begin
     if request.batch_type is distinct from 'verify' then
         perform fleet._note_outcome(tenant_id, answer, event);
     end if;
-    if answer.status in (401, 429) then
+    if is_unlimited then
         if fleet._fold_refusal(tenant_id, answer.status) then
             return answer;
         end if;

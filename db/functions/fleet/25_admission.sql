@@ -24,6 +24,19 @@ returns fleet.answer language sql immutable as $$
     )
 $$;
 
+-- A customer's code, and the server that holds its rows if that is not this one: see db/distribute.
+create or replace function fleet._code(tenant_id integer)
+returns text language plpgsql stable as $$
+begin
+    return (select t.code from core.tenant t where t.tenant_id = _code.tenant_id);
+end
+$$;
+
+create or replace function fleet._node(tenant_id integer, out host text, out port integer)
+language sql stable as $$
+    select null, null::integer
+$$;
+
 -- Whose token this is, and why it does not count if it does not.
 create or replace function fleet._bearer(
     token text, out tenant_id integer, out customer text, out customer_id uuid, out problem text
@@ -43,7 +56,7 @@ begin
         tenant_id := 0;
         problem := 'the token is missing or unknown';
     end if;
-    customer := (select t.code from core.tenant t where t.tenant_id = _bearer.tenant_id);
+    customer := fleet._code(tenant_id);
 end
 $$;
 
@@ -63,71 +76,91 @@ returns fleet.answer language plpgsql as $$
 begin
     perform fleet._log(
         case when fleet._hold_customer(tenant_id) then tenant_id else 0 end,
-        request, fleet._refusal(401, problem, null)
+        request, fleet._refusal(401, problem, null), is_unlimited => true
     );
     return fleet._unauthorized();
 end
 $$;
 
--- Spends one request of the allowance, which refills evenly. If it is empty, returns the seconds
--- until it holds one again.
-create or replace function fleet._spend_request(tenant_id integer)
-returns integer language plpgsql as $$
+-- Spends one request of the allowance, which refills evenly, and settles which installation has the
+-- token. Returns the refusal, if any. The customer's next request waits for this transaction.
+create or replace function fleet._admit(
+    tenant_id integer, request fleet.request, sender fleet.sender
+) returns fleet.answer language plpgsql as $$
 #variable_conflict use_variable
 declare
     allowance integer := core._setting(tenant_id, 'fleet.requests_per_minute')::integer;
-    rested_at timestamptz;
+    state fleet.customer_state;
+    moment timestamptz;
     excess interval;
+    verdict record;
+    refusal fleet.answer;
 begin
-    select s.rested_at into rested_at
+    select s.* into state
     from fleet.customer_state s where s.tenant_id = tenant_id for no key update;
-    rested_at := greatest(rested_at, clock_timestamp()) + interval '1 minute' / allowance;
-    excess := rested_at - clock_timestamp() - interval '1 minute';
+    moment := clock_timestamp();
+    state.rested_at := greatest(state.rested_at, moment) + interval '1 minute' / allowance;
+    excess := state.rested_at - moment - interval '1 minute';
     if excess > '1 millisecond' then
-        return ceil(date_part('epoch', excess));
+        return fleet._log(tenant_id, request, fleet._refusal(
+            429, 'the customer is over fleet.requests_per_minute', 'Wait as Retry-After says.',
+            ceil(date_part('epoch', excess))::integer
+        ), is_unlimited => true);
+    elsif sender.ids[1] is not null then
+        verdict := fleet._judge_sender(state.claim, sender, request.batch_type);
+        state.claim := verdict.claim;
+        if (verdict.refusal).status is not null then
+            refusal := fleet._log(tenant_id, request, verdict.refusal);
+        end if;
     end if;
-    update fleet.customer_state s set rested_at = rested_at where s.tenant_id = tenant_id;
-    return null;
-end
-$$;
-
-create or replace function fleet._admit(tenant_id integer, request fleet.request)
-returns fleet.answer language plpgsql as $$
-declare
-    wait integer;
-begin
-    if not fleet._hold_customer(tenant_id) then
-        return fleet._turn_away(0, request, 'the customer is being decommissioned');
-    end if;
-    wait := fleet._spend_request(tenant_id);
-    if wait is null then
-        return fleet._refusal(200, null, null);
-    end if;
-    return fleet._log(tenant_id, request, fleet._refusal(
-        429, 'the customer is over fleet.requests_per_minute', 'Wait as Retry-After says.', wait
-    ));
+    update fleet.customer_state s set rested_at = state.rested_at, claim = state.claim
+    where s.tenant_id = tenant_id;
+    return refusal;
 end
 $$;
 
 create or replace function fleet._admit_request(
-    token text, batch_type text, push_cursor text default null, batch_bytes integer default null
-) returns fleet.answer language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
+    token text, batch_type text, push_cursor text default null, batch_bytes integer default null,
+    out status integer, out error text, out hint text, out retry_after integer,
+    out customer text, out host text, out port integer
+) language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
 declare
     bearer record := fleet._bearer(token);
-    request fleet.request := (batch_type, push_cursor, batch_bytes);
-    answer fleet.answer;
+    refusal fleet.answer;
+    node record;
 begin
     if bearer.problem is not null then
-        return fleet._turn_away(bearer.tenant_id, request, bearer.problem);
+        refusal := fleet._turn_away(
+            bearer.tenant_id, (batch_type, push_cursor, batch_bytes)::fleet.request, bearer.problem
+        );
+        select refusal.status, refusal.error, refusal.hint into status, error, hint;
+        return;
     end if;
-    answer := fleet._admit(bearer.tenant_id, request);
-    answer.customer := bearer.customer;
-    return answer;
+    node := fleet._node(bearer.tenant_id);
+    status := 200;
+    customer := bearer.customer;
+    host := node.host;
+    port := node.port;
 end
 $$;
 comment on function fleet._admit_request(text, text, text, integer) is
-'Checks a push token and the customer''s rate limit before a body is read. The status is 200, or '
-'else 401 or 429, which is logged.';
+'Checks a push token before a body is read. The status is 200, or else 401, which is logged. On '
+'Citus, the host and port are those of the node that holds the customer.';
+
+create or replace function fleet._admit_verification(token text)
+returns fleet.answer language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
+declare
+    id integer := fleet._customer_of(token);
+    request fleet.request := ('verify', null, null);
+begin
+    if not fleet._hold_customer(id) then
+        return fleet._turn_away(0, request, 'the customer is being decommissioned');
+    end if;
+    return coalesce(fleet._admit(id, request, null), fleet._refusal(200, null, null));
+end
+$$;
+comment on function fleet._admit_verification(text) is
+'Spends a request of the customer''s rate limit. The status is 200, or else 401 or 429.';
 
 create or replace function fleet._log_refusal(
     token text, batch_type text, push_cursor text, batch_bytes integer, status integer, error text
@@ -138,10 +171,10 @@ begin
     if fleet._hold_customer(id) then
         perform fleet._log(
             id, (batch_type, push_cursor, batch_bytes)::fleet.request,
-            fleet._refusal(status, error, null)
+            fleet._refusal(status, error, null), is_unlimited => true
         );
     end if;
 end
 $$;
 comment on function fleet._log_refusal(text, text, text, integer, integer, text) is
-'Logs an admitted request that never reached fleet.ingest, such as one with a broken body.';
+'Logs an admitted request that never reached fleet._push, such as one with a broken body.';

@@ -5,6 +5,12 @@ returns text language sql immutable as $$
     select lower(translate(name, '_-', '') collate "C")
 $$;
 
+-- Many clients write an empty text where they have no value.
+create or replace function fleet._is_blank(value json)
+returns boolean language sql immutable as $$
+    select value::text like '"%' and btrim(value #>> '{}', e' \t\r\n') = ''
+$$;
+
 -- Each field of a measurement by its folded name, and what metering calls it.
 create or replace function fleet._measurement_fields()
 returns jsonb language sql immutable as $$
@@ -20,7 +26,7 @@ begin
         from (
             select fields ->> fleet._folded(f.key) as name, f.value from json_each(item) f offset 0
         ) e
-        where e.name is not null
+        where e.name is not null and not fleet._is_blank(e.value)
     ), '{}');
 exception when data_exception then
     -- It is no object, or holds broken text. Metering says which.
@@ -46,33 +52,6 @@ begin
 end
 $$;
 
-create or replace view fleet._catalog as
-select
-    s.tenant_id,
-    'sites' as batch_type,
-    s.uuid,
-    s.name as label,
-    s.updated_at as version,
-    jsonb_build_object(
-        'id', s.uuid, 'name', s.name, 'address', s.address, 'is_active', s.is_active,
-        'municipality_id', s.municipality_id, 'time_zone', s.time_zone
-    ) as item
-from metering.site s
-union all
-select
-    m.tenant_id,
-    'devices' as batch_type,
-    m.uuid,
-    m.device as label,
-    m.updated_at as version,
-    jsonb_build_object(
-        'id', m.uuid, 'site_id', s.uuid, 'name', m.name, 'external_id', m.device,
-        'description', m.description, 'is_active', m.is_active, 'wraps_at_kwh', m.wraps_at_kwh,
-        'max_gap_seconds', date_part('epoch', m.max_gap)
-    ) as item
-from metering.meter m
-join metering.site s using (tenant_id, site_id);
-
 -- The stored readings that outbox entries name, each once, with the meter's UUID.
 create or replace function fleet._named_readings(tenant_id integer, entry_ids bigint[])
 returns table (device_id uuid, reading metering.reading) language sql stable as $$
@@ -97,8 +76,7 @@ $$;
 create or replace function fleet._render(
     tenant_id integer, entry_ids bigint[], out body bytea, out row_count integer
 ) language plpgsql
-set extra_float_digits = 1 set timezone = 'UTC' set jit = off set work_mem = '32MB'
-set plan_cache_mode = force_generic_plan as $$
+set jit = off set work_mem = '32MB' set plan_cache_mode = force_generic_plan as $$
 begin
     select convert_to('[' || coalesce(string_agg(concat(
         '{"device_id":"', n.device_id, '","time":', to_json(r.time),

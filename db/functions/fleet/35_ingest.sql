@@ -42,75 +42,6 @@ begin
 end
 $$;
 
--- Stores a site or a meter. Returns why it could not, or null.
-create or replace function fleet._take_item(tenant_id integer, batch_type text, item json)
-returns text language plpgsql as $$
-declare
-    f jsonb;
-    hint text;
-begin
-    select jsonb_object_agg(fleet._folded(e.key), e.value) into f from json_each_text(item) e;
-    if f ->> 'id' is null then
-        return 'bad_row: the row has no id. Give its UUID.';
-    elsif batch_type = 'sites' then
-        perform metering._upsert_site(
-            tenant_id, (f ->> 'id')::uuid, f ->> 'name', f ->> 'timezone', f ->> 'address',
-            coalesce(f ->> 'municipalityid', f ->> 'localmunicipalityid')::integer,
-            (f ->> 'isactive')::boolean
-        );
-    else
-        perform metering._upsert_meter(
-            tenant_id, (f ->> 'id')::uuid, (f ->> 'siteid')::uuid, f ->> 'externalid', f ->> 'name',
-            f ->> 'description', (f ->> 'isactive')::boolean,
-            (f ->> 'wrapsatkwh')::double precision,
-            (f ->> 'maxgapseconds')::double precision * interval '1 second'
-        );
-    end if;
-    return null;
-exception
-    when sqlstate 'WP400' or sqlstate 'WP404' or sqlstate 'WP409' then
-        get stacked diagnostics hint = pg_exception_hint;
-        return format(
-            '%s: %s. %s', case when sqlstate = 'WP404' then 'unknown_site' else 'bad_row' end,
-            sqlerrm, hint
-        );
-    when data_exception then
-        return format(
-            'bad_row: %s. Send an object whose fields have their types.', left(sqlerrm, 200)
-        );
-end
-$$;
-
-create or replace function fleet._take_items(tenant_id integer, batch_type text, rows json)
-returns fleet.answer language plpgsql as $$
-#variable_conflict use_variable
-declare
-    began timestamptz := clock_timestamp();
-    answer fleet.answer;
-begin
-    with taken as materialized (
-        select e.place - 1 as row, fleet._take_item(tenant_id, batch_type, e.item) as reason
-        from json_array_elements(rows) with ordinality e (item, place)
-    )
-    select
-        count(*) - count(t.reason),
-        coalesce(jsonb_agg(t) filter (where t.reason is not null), '[]')
-    into answer.accepted, answer.errors
-    from taken t;
-    -- A name that was taken a moment ago may have been given up by a later row of the batch.
-    if exists (
-        select from fleet._catalog c
-        where c.tenant_id = tenant_id and c.label like '%~' || c.uuid::text
-    ) then
-        perform fleet._take_item(tenant_id, batch_type, item) from json_array_elements(rows) item;
-    end if;
-    select greatest(answer.accepted - count(*), 0) into answer.duplicates
-    from fleet._catalog c
-    where c.tenant_id = tenant_id and c.batch_type = batch_type and c.version >= began;
-    return answer;
-end
-$$;
-
 create or replace function fleet._parse_body(batch_type text, body bytea, snake_case boolean)
 returns json language plpgsql stable as $$
 declare
@@ -130,12 +61,14 @@ end
 $$;
 
 create or replace function fleet._take_batch(
-    tenant_id integer, batch_type text, body bytea, snake_case boolean
+    tenant_id integer, batch_type text, body bytea, snake_case boolean, from_site boolean
 ) returns fleet.answer language plpgsql as $$
 declare
     rows json;
 begin
-    if (batch_type in ('sites', 'devices', 'measurements')) is not true then
+    if batch_type is distinct from 'measurements' and not exists (
+        select 1 from fleet._batch_types t where t.batch_type = _take_batch.batch_type
+    ) then
         raise exception 'the batch type is missing or unknown'
         using errcode = 'WP400', hint = 'Send X-Batch-Type: sites, devices or measurements.';
     end if;
@@ -151,24 +84,31 @@ begin
     if batch_type = 'measurements' then
         return fleet._take_measurements(tenant_id, rows);
     end if;
-    return fleet._take_items(tenant_id, batch_type, rows);
+    return fleet._take_items(tenant_id, batch_type, rows, from_site);
 end
 $$;
 
 -- All that a push does once its customer is known. A batch that fails leaves only its line in
--- the log.
+-- the log. Without a sender, no rate limit applies. Null if the customer is going.
 create or replace function fleet._ingest(
-    tenant_id integer, request fleet.request, body bytea, snake_case boolean
+    tenant_id integer, request fleet.request, body bytea, snake_case boolean, sender fleet.sender
 ) returns fleet.answer language plpgsql set lock_timeout = '20s' as $$
 declare
     answer fleet.answer;
     hint text;
 begin
     if not fleet._hold_customer(tenant_id) then
-        return fleet._turn_away(0, request, 'the customer is being decommissioned');
+        return null;
+    elsif sender.lease is not null then
+        answer := fleet._admit(tenant_id, request, sender);
+        if answer.status is not null then
+            return answer;
+        end if;
     end if;
     begin
-        answer := fleet._take_batch(tenant_id, request.batch_type, body, snake_case);
+        answer := fleet._take_batch(
+            tenant_id, request.batch_type, body, snake_case, sender.ids[1] is not null
+        );
         answer.status := 200;
     exception when others then
         get stacked diagnostics hint = pg_exception_hint;
@@ -184,22 +124,49 @@ begin
 end
 $$;
 
-create or replace function fleet.ingest(
-    token text, batch_type text, body bytea, push_cursor text default null,
-    snake_case boolean default false
-) returns fleet.answer language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
+create or replace function fleet._ingest_for(
+    token text, request fleet.request, body bytea, snake_case boolean, sender fleet.sender
+) returns fleet.answer language plpgsql as $$
 declare
     bearer record := fleet._bearer(token);
-    request fleet.request := (lower(batch_type), push_cursor, length(body));
     answer fleet.answer;
 begin
     if bearer.problem is not null then
         return fleet._turn_away(bearer.tenant_id, request, bearer.problem);
     end if;
-    answer := fleet._ingest(bearer.tenant_id, request, body, snake_case);
+    answer := fleet._ingest(bearer.tenant_id, request, body, snake_case, sender);
+    if answer.status is null then
+        return fleet._turn_away(0, request, 'the customer is being decommissioned');
+    end if;
     answer.customer := bearer.customer;
     answer.customer_id := bearer.customer_id;
     return answer;
+end
+$$;
+
+create or replace function fleet._push(
+    token text, batch_type text, body bytea, push_cursor text, snake_case boolean,
+    installations uuid[] default null, lease_seconds integer default 0,
+    batch_number bigint default null
+) returns fleet.answer language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
+begin
+    return fleet._ingest_for(
+        token, (lower(batch_type), push_cursor, length(body))::fleet.request, body, snake_case,
+        (installations, make_interval(secs => lease_seconds), batch_number)::fleet.sender
+    );
+end
+$$;
+comment on function fleet._push(text, text, bytea, text, boolean, uuid[], integer, bigint) is
+'fleet.ingest for the HTTP route: within the rate limit, and from one installation.';
+
+create or replace function fleet.ingest(
+    token text, batch_type text, body bytea, push_cursor text default null,
+    snake_case boolean default false
+) returns fleet.answer language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
+begin
+    return fleet._ingest_for(
+        token, (lower(batch_type), push_cursor, length(body))::fleet.request, body, snake_case, null
+    );
 end
 $$;
 comment on function fleet.ingest(text, text, bytea, text, boolean) is

@@ -23,7 +23,8 @@ select
         when s.last_seen_at is null then 'new'
         when s.last_seen_at < now() - interval '1 hour' then 'silent'
         else 'pushing'
-    end as status
+    end as status,
+    (s.claim).contested_at
 from core._visible_on_nodes v
 join fleet.customer c using (tenant_id)
 join fleet.customer_state s using (tenant_id);
@@ -78,7 +79,7 @@ set search_path = pg_catalog, pg_temp set plan_cache_mode = force_custom_plan se
 #variable_conflict use_variable
 declare
     -- A Citus node would take this function's owner for the caller.
-    visible integer[] := array(select v.tenant_id from core._visible_tenants v);
+    visible integer[] := array(select v.tenant_id from core._callers_tenants v);
     codes text[] := array(
         select c.code
         from fleet._visible_customers c
@@ -104,32 +105,6 @@ begin
 end
 $$;
 comment on function fleet.get_customer(text) is 'One customer, or the error WP404.';
-
-create or replace view fleet.overview with (security_barrier) as
-select
-    c.customers,
-    c.active_customers,
-    c.failing_customers,
-    m.devices,
-    m.live_power_kw,
-    m.kwh_imported_today
-from (
-    select
-        count(*) as customers,
-        count(*) filter (where last_seen_at >= now() - interval '1 hour') as active_customers,
-        count(*) filter (where status = 'failing') as failing_customers
-    from fleet._visible_customers
-) c
-cross join (
-    select
-        count(*) as devices,
-        sum(n.live_power_kw) as live_power_kw,
-        coalesce(sum(n.kwh_imported_today), 0) as kwh_imported_today
-    from fleet._meters_now n
-    where n.tenant_id in (select k.tenant_id from fleet.customer k)
-) m;
-comment on view fleet.overview is
-'The fleet in one row. A customer is active if a push of theirs landed in the last hour.';
 
 create or replace view fleet.hourly_lag with (security_barrier) as
 select

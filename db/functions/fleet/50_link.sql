@@ -21,11 +21,23 @@ end
 $$;
 select fleet._subscribe();
 
+-- A removed tenant is pushed under the code that it had, until the hub knows of its removal.
+create or replace function fleet._linked_id(tenant text)
+returns integer language sql stable as $$
+    select coalesce(
+        (
+            select l.tenant_id from fleet.link l join core._callers_tenants v using (tenant_id)
+            where l.removed_as = $1
+        ),
+        core._tenant_id($1)
+    )
+$$;
+
 -- Takes a link for writing. Its holders never wait for the hub, and ingest never waits for them.
 create or replace function fleet._lock_link(tenant text)
 returns fleet.link language plpgsql as $$
 declare
-    id integer := core._tenant_id(tenant);
+    id integer := fleet._linked_id(tenant);
     link fleet.link;
 begin
     select l.* into link from fleet.link l where l.tenant_id = id for no key update;
@@ -39,7 +51,8 @@ $$;
 
 create or replace function fleet._resend_catalog(tenant_id integer)
 returns void language sql as $$
-    update fleet.pushed_item p set version = null where p.tenant_id = $1 and p.version is not null
+    update fleet.pushed_item p set version = null
+    where p.tenant_id = $1 and p.version is not null and p.batch_type in ('sites', 'devices')
 $$;
 
 create or replace function fleet._open_link(
@@ -47,7 +60,7 @@ create or replace function fleet._open_link(
 ) returns void language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
 #variable_conflict use_variable
 declare
-    id integer := core._tenant_id(tenant);
+    id integer := fleet._linked_id(tenant);
     link fleet.link;
 begin
     perform fleet._require_mode('site');
@@ -63,6 +76,7 @@ begin
     end if;
     update fleet.link l set
         url = url, token_digest = token_digest, row_limits = '{}', pusher_seen_at = now(),
+        hub_asked_at = null,
         next_attempt_at = case when l.state = 'throttled' and not at_once then l.next_attempt_at end
     where l.tenant_id = id;
 end
@@ -74,7 +88,7 @@ comment on function fleet._open_link(text, text, bytea, boolean) is
 create or replace function fleet.unlink(tenant text)
 returns boolean language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
 declare
-    id integer := core._tenant_id(tenant);
+    id integer := fleet._linked_id(tenant);
 begin
     delete from fleet.link l where l.tenant_id = id;
     if not found then

@@ -71,8 +71,10 @@ exception when sqlstate 'WP000' then
 end
 $$;
 
-create or replace function fleet._plan_meter(tenant_id integer, meter_id integer)
-returns void language sql as $$
+-- Plans to send the days of a meter that touch a span.
+create or replace function fleet._plan_meter(
+    tenant_id integer, meter_id integer, span tstzrange default '(,)'
+) returns void language sql as $$
     insert into fleet.resend (tenant_id, since, meter_id, until, row_count)
     select
         $1, metering._day_start(d.day, s.time_zone), $2,
@@ -80,7 +82,9 @@ returns void language sql as $$
     from metering.meter m
     join metering.site s using (tenant_id, site_id)
     join metering.day d using (tenant_id, meter_id)
-    where m.tenant_id = $1 and m.meter_id = $2 and d.samples > 0
+    where m.tenant_id = $1 and m.meter_id = $2 and d.samples > 0 and span && tstzrange(
+        metering._day_start(d.day, s.time_zone), metering._day_start(d.day + 1, s.time_zone)
+    )
     on conflict on constraint resend_pkey do update set row_count = excluded.row_count
 $$;
 

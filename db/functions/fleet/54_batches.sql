@@ -1,22 +1,70 @@
--- What a site sends next: sites, then meters, then measurements.
+-- What a site sends next: the items of its catalog, then measurements.
 
+-- Those of a type that the hub is not known to take are not ready.
 create or replace view fleet._unsent_items as
-select c.*, p.version as pushed_version, p.due_at
+select
+    c.tenant_id, c.batch_type, c.uuid, c.label, c.version, c.item,
+    p.version as pushed_version, p.due_at, c.rank,
+    t.protocol <= coalesce(l.hub_protocol, 1) as is_ready,
+    coalesce(t.protocol > l.hub_protocol, false) as is_held
 from fleet._catalog c
+join fleet._batch_types t using (batch_type)
+join fleet.link l using (tenant_id)
 left join fleet.pushed_item p using (tenant_id, batch_type, uuid)
 where p.version is distinct from c.version;
+
+-- What the hub will not have, or not whole, until it is upgraded.
+create or replace view fleet._held_items as
+select c.tenant_id, c.batch_type, c.uuid, c.label
+from fleet._catalog c
+join fleet.link l using (tenant_id)
+where c.protocol > l.hub_protocol;
+
+-- An empty batch, whose receipt tells whether the hub can by now take what an older one cannot.
+create or replace function fleet._question(link fleet.link)
+returns fleet.batch language sql stable as $$
+    select ('sites', 0, now(), '[]', '[]')::fleet.batch
+    where link.hub_protocol is distinct from (select max(t.protocol) from fleet._batch_types t)
+        and (link.hub_asked_at > now() - interval '30 seconds') is not true
+        and exists (
+            select from fleet._catalog c
+            where c.tenant_id = link.tenant_id and c.protocol > coalesce(link.hub_protocol, 1)
+        )
+$$;
 
 create or replace function fleet._row_limit(link fleet.link, batch_type text, max_rows integer)
 returns integer language sql immutable as $$
     select least(max_rows, (link.row_limits ->> batch_type)::integer)
 $$;
 
+-- The first type of item that has some due. A site is not removed while a meter that has left it
+-- may still be there on the hub.
+create or replace function fleet._due_type(tenant_id integer, horizon timestamptz)
+returns text language sql stable as $$
+    with unsent as materialized (
+        select u.batch_type, u.due_at from fleet._unsent_items u
+        where u.tenant_id = $1 and u.is_ready
+    )
+    select u.batch_type
+    from unsent u
+    join fleet._batch_types t using (batch_type)
+    where (u.due_at is null or u.due_at <= horizon)
+        and (u.batch_type <> 'site_removals' or 'devices' not in (select batch_type from unsent))
+    order by t.turn
+    limit 1
+$$;
+
 -- Null if there is nothing to send. One row goes whatever its size.
 create or replace function fleet._catalog_batch(
-    link fleet.link, batch_type text, max_rows integer, max_bytes integer, horizon timestamptz
+    link fleet.link, max_rows integer, max_bytes integer, horizon timestamptz
 ) returns fleet.batch language plpgsql as $$
 #variable_conflict use_variable
+declare
+    batch_type text := fleet._due_type(link.tenant_id, horizon);
 begin
+    if batch_type is null then
+        return null;
+    end if;
     return (
         select (
             batch_type, count(*), max(i.version),
@@ -31,8 +79,8 @@ begin
             from fleet._unsent_items u
             where u.tenant_id = link.tenant_id and u.batch_type = batch_type
                 and (u.due_at is null or u.due_at <= horizon)
-            window oldest as (order by u.version, u.uuid)
-            order by u.version, u.uuid
+            window oldest as (order by u.rank, u.version, u.uuid)
+            order by u.rank, u.version, u.uuid
             limit fleet._row_limit(link, batch_type, max_rows)
         ) i
         where i.n = 1 or i.bytes <= max_bytes
@@ -145,9 +193,11 @@ $$;
 create or replace function fleet._next_batch(
     tenant text, max_rows integer default 5000, max_bytes integer default 1048576,
     ahead boolean default false, eager boolean default false
-) returns setof fleet.batch language plpgsql security definer
-set search_path = pg_catalog, pg_temp set jit = off
-set timezone = 'UTC' set extra_float_digits = 1 as $$
+) returns table (
+    batch_type text, row_count integer, push_cursor timestamptz, ticket jsonb, body bytea,
+    batch_number bigint
+) language plpgsql security definer
+set search_path = pg_catalog, pg_temp set jit = off as $$
 declare
     link fleet.link := fleet._lock_link(tenant);
     horizon timestamptz := case when eager then 'infinity' else now() end;
@@ -159,12 +209,12 @@ begin
         perform fleet._plan_history(link.tenant_id);
     end if;
     batch := coalesce(
-        fleet._catalog_batch(link, 'sites', max_rows, max_bytes, horizon),
-        fleet._catalog_batch(link, 'devices', max_rows, max_bytes, horizon),
+        fleet._question(link),
+        fleet._catalog_batch(link, max_rows, max_bytes, horizon),
         fleet._measurement_batch(link, max_rows, max_bytes, horizon, ahead)
     );
     if batch.batch_type is not null then
-        return next batch;
+        return query select batch.*, fleet._number_batch(link.tenant_id);
     end if;
 end
 $$;

@@ -52,7 +52,7 @@ returns table (place bigint, item jsonb, reason text) language sql stable as $$
     where n.place is not null or (select count(*) from named) < (reply ->> 'rejected')::numeric
 $$;
 
--- Settles a batch of sites or meters, and returns how many were given up on. If another pusher
+-- Settles a batch of items, and returns how many were given up on. If another pusher
 -- settled another version meanwhile, which of the two the hub kept is unknown: it is sent again.
 create or replace function fleet._settle_items(tenant_id integer, batch fleet.batch, reply jsonb)
 returns integer language plpgsql as $$

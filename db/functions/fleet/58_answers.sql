@@ -23,8 +23,9 @@ end
 $$;
 
 -- Every hundredth success doubles the row limits, in case the hub's limit was raised.
-create or replace function fleet._note_success(link fleet.link, known_as text, error text)
-returns void language plpgsql as $$
+create or replace function fleet._note_success(
+    link fleet.link, known_as text, protocol integer, error text
+) returns void language plpgsql as $$
 #variable_conflict use_variable
 declare
     is_other_hub boolean := coalesce(link.known_as <> known_as, false);
@@ -32,6 +33,7 @@ begin
     update fleet.link l set
         state = 'up', consecutive_failures = 0, next_attempt_at = null, last_synced_at = now(),
         last_error = left(error, 500), known_as = known_as, successes = l.successes + 1,
+        hub_protocol = protocol, hub_asked_at = now(),
         history_planned = l.history_planned and not is_other_hub,
         row_limits = case when l.successes % 100 < 99 then l.row_limits else (
             select coalesce(jsonb_object_agg(e.key, e.value::integer * 2), '{}')
@@ -41,22 +43,41 @@ begin
     if is_other_hub then
         delete from fleet.pushed_item p where p.tenant_id = link.tenant_id;
         delete from fleet.planned_meter p where p.tenant_id = link.tenant_id;
+    elsif protocol > link.hub_protocol then
+        -- The older hub passed over the settings that it did not know, and kept the names of what
+        -- was removed from those that took them.
+        update fleet.pushed_item p set version = null
+        from fleet._catalog c
+        where p.tenant_id = link.tenant_id and p.batch_type in ('sites', 'devices')
+            and (c.tenant_id, c.batch_type, c.uuid) = (p.tenant_id, p.batch_type, p.uuid)
+            and (c.protocol > link.hub_protocol or c.label in (
+                select r.name from metering.removal r where r.tenant_id = link.tenant_id
+            ));
     end if;
 end
 $$;
 
 -- Returns how many rows were given up on. What a rejected row lacks is most often its site or its
--- meter, so those go again first.
+-- meter, so those go again first. A hub that says it lacks them has lost their corrections too.
 create or replace function fleet._settle(link fleet.link, batch fleet.batch, reply jsonb)
 returns integer language plpgsql as $$
 begin
     if (reply ->> 'rejected')::numeric > 0 then
         update fleet.pushed_item p set version = null
         where p.tenant_id = link.tenant_id and p.attempts = 0 and batch.batch_type <> 'sites'
-            and p.batch_type <> batch.batch_type;
+            and p.batch_type not in (batch.batch_type, 'rewrites') and (
+                p.batch_type in ('sites', 'devices')
+                or batch.batch_type = 'measurements'
+                and reply @? '$.errors[*].reason ? (@ starts with "unknown_device")'
+            );
     end if;
     if batch.batch_type = 'measurements' then
         return fleet._settle_measurements(link.tenant_id, batch, reply);
+    elsif batch.batch_type = 'rewrites' then
+        -- The hub has emptied those spans, and is now sent what they hold.
+        perform fleet._plan_meter(link.tenant_id, w.meter_id, tstzrange(w.since, w.until))
+        from jsonb_to_recordset(batch.ticket) t (uuid uuid)
+        join metering.rewrite w on w.tenant_id = link.tenant_id and w.uuid = t.uuid;
     end if;
     return fleet._settle_items(link.tenant_id, batch, reply);
 end
@@ -82,11 +103,18 @@ begin
             least(greatest(coalesce(retry_after, 60), 1), 86400) * interval '1 second', error
         );
         return 'throttled';
+    elsif status = 412 then
+        perform fleet._hold_off(link, 'throttled', '1 second', error);
+        return 'throttled';
+    elsif status = 400 then
+        -- The hub may have been put back to a release that does not know this type of batch.
+        update fleet.link l set hub_protocol = null, hub_asked_at = null
+        where l.tenant_id = link.tenant_id and l.hub_protocol > 1;
     end if;
     perform fleet._hold_off(
         link, 'failing', fleet._rest_after(link.consecutive_failures + 1), error
     );
-    return 'failing';
+    return case when status = 409 then 'refused' else 'failing' end;
 end
 $$;
 
@@ -102,7 +130,8 @@ declare
 begin
     error := concat(
         'HTTP ' || status || ': ', case when status = 200 then 'not a hub''s answer: ' end,
-        coalesce(document ->> 'message', left(reply, 200))
+        coalesce(document ->> 'message', left(reply, 400)),
+        case when status = 409 then '. ' || (document ->> 'hint') end
     );
     if status = 200 and fleet._is_receipt(document) then
         rejected := least((document ->> 'rejected')::numeric, row_count);
@@ -111,7 +140,10 @@ begin
             ': ' || (document #>> '{errors,0,reason}')
         ) end;
         given_up := fleet._settle(link, batch, document);
-        perform fleet._note_success(link, coalesce(known_as, link.url), error);
+        perform fleet._note_success(
+            link, coalesce(known_as, link.url),
+            case when document @@ '$.protocol >= 2' then 2 else 1 end, error
+        );
     elsif status = 413 and row_count = 1 and length(body) > 1024 then
         -- One outsize row is at fault. A hub that takes no ordinary row is failing.
         rejected := 1;
@@ -134,4 +166,5 @@ comment on function fleet._record_answer(
     text, text, integer, jsonb, bytea, integer, text, integer, text
 ) is
 'Acts on the hub''s answer to a batch; with a null status, on why none came. The outcome is sent, '
-'rejected (some rows), smaller, throttled, unauthorized or failing. Only a 200 clears rows.';
+'rejected (some rows), smaller, throttled, unauthorized, refused or failing. Only a 200 clears '
+'rows.';

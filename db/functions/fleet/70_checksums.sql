@@ -58,20 +58,23 @@ begin
 end
 $$;
 
-create or replace function fleet._get_inventory(token text)
+create or replace function fleet._get_inventory(token text, with_history boolean)
 returns table (batch_type text, uuid uuid, label text, item jsonb, first_day date, last_day date)
 language plpgsql stable security definer
-set search_path = pg_catalog, pg_temp set extra_float_digits = 1 as $$
+set search_path = pg_catalog, pg_temp as $$
 declare
     id integer := fleet._customer_of(token);
 begin
     return query
     select i.batch_type, i.uuid, i.label, i.item, i.first_day, i.last_day
-    from fleet._inventory i where i.tenant_id = id;
+    from fleet._inventory i
+    where i.tenant_id = id and i.batch_type <> 'rewrites'
+        and (with_history or i.batch_type in ('sites', 'devices'));
 end
 $$;
-comment on function fleet._get_inventory(text) is
-'The sites and meters that a hub holds for a push token''s customer, for "waypost fleet verify".';
+comment on function fleet._get_inventory(text, boolean) is
+'The sites and meters that a hub holds for a push token''s customer, for "waypost fleet verify". '
+'With history, also its corrections and removals.';
 
 create or replace function fleet._get_checksums(token text, device_id uuid, since date, until date)
 returns table (day date, readings bigint, checksum text)

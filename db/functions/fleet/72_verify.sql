@@ -17,32 +17,48 @@ $$;
 create or replace function fleet._compare_inventory(
     tenant text, inventory jsonb, repair boolean default false
 ) returns table (batch_type text, label text, problem text) language plpgsql security definer
-set search_path = pg_catalog, pg_temp set extra_float_digits = 1 as $$
+set search_path = pg_catalog, pg_temp as $$
 #variable_conflict use_column
 declare
     id integer := core._tenant_id(tenant);
 begin
     return query
     with differing as materialized (
-        select * from fleet._paired_inventory(id, inventory) p
-        where p.site_item is distinct from p.hub_item
+        select p.*, exists (
+            select from fleet._held_items h
+            where h.tenant_id = id and (h.batch_type, h.uuid) = (p.batch_type, p.uuid)
+        ) as is_held
+        from fleet._paired_inventory(id, inventory) p
+        where case
+            -- The hub may have removed something first, and for a reason of its own.
+            when p.batch_type like '%removals' then p.hub_item is null
+            -- The hub keeps no record of these: they show in the readings.
+            when p.batch_type = 'rewrites' then (
+                select l.hub_protocol < 2 from fleet.link l where l.tenant_id = id
+            )
+            -- A correction of the hub's own differs only while it applies.
+            else p.site_item is distinct from p.hub_item
+                and (p.site_item is not null or p.hub_item ->> 'undone_at' is null)
+        end
     ), resent as (
         delete from fleet.pushed_item p
         using differing d
         where repair and p.tenant_id = id and (p.batch_type, p.uuid) = (d.batch_type, d.uuid)
     )
     select d.batch_type, d.label, case
+        when d.is_held then 'hub too old'
         when d.hub_item is null then 'missing'
         when d.site_item is null then 'extra'
         else 'different'
     end
     from differing d
-    order by d.batch_type desc, d.label;
+    left join fleet._batch_types t using (batch_type)
+    order by t.turn, d.label;
 end
 $$;
 comment on function fleet._compare_inventory(text, jsonb, boolean) is
-'The sites and meters that are missing, extra or different in a hub''s inventory. With repair, '
-'they are queued to be sent again.';
+'The sites, meters, corrections and removals that are missing, extra or different in a hub''s '
+'inventory, or that the hub is too old for. With repair, they are queued to be sent again.';
 
 create or replace function fleet._plan_verification(
     tenant text, inventory jsonb, first_day date default null
@@ -112,6 +128,14 @@ begin
         from judged j
         where repair and j.problem <> 'under way' and j.site_rows > 0
         on conflict do nothing
+    ), cleared as (
+        -- Where an import was replaced or taken back, the hub may hold what the site withdrew.
+        delete from fleet.pushed_item p
+        using metering.rewrite w, judged j
+        where repair and j.problem <> 'under way' and w.tenant_id = id and w.meter_id = meter
+            and (p.tenant_id, p.batch_type, p.uuid) = (id, 'rewrites', w.uuid)
+            and w.since < metering._utc_midnight(j.day + 1)
+            and w.until > metering._utc_midnight(j.day)
     )
     select * from judged j order by j.day;
 end

@@ -1,8 +1,15 @@
--- A function, because Citus cannot plan this view in one query with the coordinator's fleet.links.
+-- Functions, because Citus cannot plan these views in one query with the coordinator's fleet.links.
 create or replace function fleet._customer_statuses()
-returns table (code text, status text, is_active boolean, last_seen_at timestamptz)
+returns table (
+    code text, status text, is_active boolean, last_seen_at timestamptz, contested_at timestamptz
+) language sql as $$
+    select c.code, c.status, c.is_active, c.last_seen_at, c.contested_at
+    from fleet._visible_customers c
+$$;
+
+create or replace function fleet._doubles(out count bigint, out example text)
 language sql as $$
-    select c.code, c.status, c.is_active, c.last_seen_at from fleet._visible_customers c
+    select count(*), min(d.tenant || ' ' || d.device) from fleet.doubled_devices d
 $$;
 
 create or replace function fleet._problems()
@@ -22,6 +29,29 @@ returns setof core.problem language sql as $$
         'Start "waypost push", or end the link with "waypost fleet unlink".'
     from fleet.links l
     where not l.pusher_running
+    union all
+    select
+        'warning',
+        format(
+            'the hub of %s is too old for %s corrections, removals or meters'' settings, so its '
+            'totals may differ', l.tenant, l.awaiting_hub_upgrade
+        ),
+        'Upgrade the hub. They are kept, and sent by themselves then.'
+    from fleet.links l
+    where l.awaiting_hub_upgrade > 0
+    union all
+    select
+        'error', format('two installations push with the token of %s, and one is refused', c.code),
+        'Register a customer for the second, or stop it. If it replaces the first, give it a token '
+        'from "waypost customers rotate".'
+    from fleet._customer_statuses() c
+    where c.contested_at > now() - interval '1 hour'
+    union all
+    select
+        'warning', format('meters that may count twice: %s, such as %s', d.count, d.example),
+        'See "waypost customers doubles", and merge them with "waypost customers merge".'
+    from fleet._doubles() d
+    where d.count > 0
     union all
     select
         'warning', format('%s customers: %s, such as %s', c.status, count(*), min(c.code)),

@@ -36,6 +36,12 @@ begin
     );
     assert array(select code from fleet.list_customers('dAIry')) = '{B}';
 
+    perform core.set_setting(null, 'fleet.large_fleet', '2'), fleet._keep_headline();
+    perform fleet.register_customer('C', 'Mill');
+    assert (select (customers, live_power_kw) = (2, 2) from fleet.overview), 'the worker''s count';
+    update fleet.headline set counted_at = counted_at - interval '1 minute';
+    assert (select customers = 3 from fleet.overview), 'a stale count is not used';
+
     update fleet.customer_state set last_seen_at = last_seen_at - interval '2 hours';
     assert array(select code from fleet.list_customers(status => 'silent')) = '{A}';
 end

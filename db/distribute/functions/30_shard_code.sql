@@ -1,0 +1,157 @@
+-- Citus plans all but the simplest statement anew on each call, at many times the cost of running
+-- it. So a node does a tenant's work with copies of the functions that name its shard's own tables:
+-- PostgreSQL plans those once, as on one server. A node makes a shard's copies when it first needs
+-- them, in schemas such as metering_102008, and keeps them to itself.
+
+-- The function that does the work of one that 40_routing.sql has replaced.
+create or replace function cluster._original(routine pg_proc)
+returns oid language sql stable as $$
+    select coalesce((
+        select p.oid from pg_proc p
+        where (p.pronamespace, p.proname, p.proargtypes)
+            = ('cluster'::regnamespace, routine.proname, routine.proargtypes)
+    ), routine.oid)
+$$;
+
+-- The functions and views that the routed functions need, each with its definition. Immutable
+-- functions read no table, and need no copy.
+create or replace function cluster._needed_code()
+returns table (name text, is_view boolean, age oid, definition text) language sql stable as $$
+    with recursive code as materialized (
+        select
+            p.pronamespace::regnamespace || '.' || p.proname as name, false as is_view,
+            p.oid as age, cluster._original(p) <> p.oid as is_routed,
+            regexp_replace(
+                pg_get_functiondef(cluster._original(p)), 'FUNCTION cluster\.',
+                'FUNCTION ' || p.pronamespace::regnamespace || '.'
+            ) as definition
+        from pg_proc p
+        where p.pronamespace::regnamespace::text in ('core', 'metering', 'fleet')
+            and p.prokind = 'f' and p.provolatile <> 'i'
+        union all
+        select
+            c.oid::regclass::text, true, c.oid, false,
+            format('create view %s as %s', c.oid::regclass, rtrim(pg_get_viewdef(c.oid), ';'))
+        from pg_class c
+        where c.relnamespace::regnamespace::text in ('metering', 'fleet') and c.relkind = 'v'
+    ), needed (name) as (
+        select c.name from code c where c.is_routed
+        union
+        select used[1] collate "C"
+        from needed n
+        join code c using (name)
+        cross join regexp_matches(
+            regexp_replace(c.definition, '--[^\n]*', '', 'g'),
+            '\m((?:core|metering|fleet)\.\w+)', 'g'
+        ) used
+    )
+    select c.name, c.is_view, c.age, c.definition from code c join needed using (name)
+$$;
+
+-- Makes a definition speak of a shard: of its tables, their constraints and the other copies. A
+-- name that stands for a type stays, so that arguments and results are those of the original.
+create or replace function cluster._for_shard(
+    definition text, tenant_id integer, suffix text, functions text, views text
+) returns text language plpgsql stable as $$
+declare
+    as_relation constant text := '(\m(?:from|join|into|update|using|view)\s[\s(]*|,\s*)';
+    shard record;
+begin
+    definition := regexp_replace(
+        definition, format('\m(?=(?:%s)\()(\w+)', functions), '\1' || suffix, 'g'
+    );
+    definition := regexp_replace(
+        definition, format('%s(?=(?:%s)\M)(\w+)', as_relation, views), '\1\2' || suffix, 'gi'
+    );
+    for shard in
+        select p.logicalrelid::text as name, s.id, shard_name(p.logicalrelid, s.id) as own_name, (
+            select string_agg(k.conname, '|') from pg_constraint k
+            where k.conrelid = p.logicalrelid and k.contype in ('p', 'u')
+        ) as keys
+        from pg_dist_partition p
+        cross join get_shard_id_for_distribution_column(p.logicalrelid, tenant_id) s (id)
+        where strpos(definition, p.logicalrelid::text) > 0
+    loop
+        definition := regexp_replace(
+            definition, format('%s%s\M', as_relation, replace(shard.name, '.', '\.')),
+            '\1' || shard.own_name, 'gi'
+        );
+        definition := regexp_replace(
+            definition, format('(on constraint (?:%s))\M', shard.keys), '\1_' || shard.id, 'g'
+        );
+    end loop;
+    -- What 20_planning.sql did for the sake of Citus's planner is undone.
+    definition := replace(definition, 'cache_mode TO ''auto''', 'cache_mode TO force_generic_plan');
+    return regexp_replace(definition, ' SET "citus\.[^\n]*\n', '', 'g');
+end
+$$;
+
+create or replace function cluster._drop_shard_code(suffix text default '_\d+')
+returns void language plpgsql
+set "citus.enable_ddl_propagation" = off set client_min_messages = warning as $$
+declare
+    name name;
+begin
+    for name in
+        select n.nspname from pg_namespace n
+        where n.nspname ~ format('^(core|metering|fleet)%s$', suffix)
+    loop
+        execute format('drop schema %I cascade', name);
+    end loop;
+end
+$$;
+
+-- The view "ready" is made last, and goes with the shard if that leaves this node.
+create or replace function cluster._copy_code(tenant_id integer, suffix text)
+returns void language plpgsql
+set "citus.enable_ddl_propagation" = off set check_function_bodies = off
+set search_path = pg_catalog, pg_temp set jit = off as $$
+declare
+    code record;
+begin
+    perform pg_advisory_xact_lock(hashtextextended('cluster.copy_code' || suffix, 0));
+    if exists (
+        select from pg_views v where (v.schemaname, v.viewname) = ('core' || suffix, 'ready')
+    ) then
+        return;
+    end if;
+    perform cluster._drop_shard_code(suffix);
+    select
+        string_agg(n.definition, e';\n' order by n.is_view, n.age) as definitions,
+        string_agg(replace(n.name, '.', '\.'), '|') filter (where not n.is_view) as functions,
+        concat_ws(
+            '|', 'core\.ready', string_agg(replace(n.name, '.', '\.'), '|') filter (where n.is_view)
+        ) as views
+    into code
+    from cluster._needed_code() n;
+    execute format(
+        'create schema core%1$s; create schema metering%1$s; create schema fleet%1$s', suffix
+    );
+    execute cluster._for_shard(
+        code.definitions || '; create view core.ready as select tenant_id from cluster.anchor',
+        tenant_id, suffix, code.functions, code.views
+    );
+end
+$$;
+
+-- The suffix of the schemas that hold a tenant's copies. It is null if the tenant is on another
+-- node, and empty if there are none and this transaction cannot make them.
+create or replace function cluster._shard_code(tenant_id integer)
+returns text language plpgsql as $$
+declare
+    shard bigint := get_shard_id_for_distribution_column('cluster.anchor', tenant_id);
+    suffix text := '_' || shard;
+begin
+    perform from pg_dist_placement p join pg_dist_local_group using (groupid)
+    where p.shardid = shard;
+    if not found then
+        return null;
+    elsif to_regclass('core' || suffix || '.ready') is null then
+        if current_setting('transaction_read_only')::boolean then
+            return '';
+        end if;
+        perform cluster._copy_code(tenant_id, suffix);
+    end if;
+    return suffix;
+end
+$$;
