@@ -52,7 +52,7 @@ def create_app(database_url: str, mode: str = "site") -> Litestar:
         logging_config=None,
         on_startup=[openapi.describe_access_and_errors],
         openapi_config=openapi.config(),
-        request_class=WholeRequest if mode == "site" else None,
+        request_class=WholeRequest,
         request_max_body_size=MAX_BODY_BYTES,
         response_headers=[ResponseHeader(name="X-Content-Type-Options", value="nosniff")],
         state=State({"store": store, "mode": mode}),
