@@ -157,10 +157,27 @@ def test_a_locked_tenant_is_put_off_without_an_attempt_while_others_go_on(db, co
     holder = connect()
     with holder.conn.transaction():
         holder.execute("select core._lock('test.items', core._tenant_id('default'))")
+        # Waiting for the lock would end in a warning that the work is put off.
+        warnings = []
+        db.conn.add_notice_handler(warnings.append)
         db.execute("select core.work('queues')")
-        assert (done(db), letters(db)) == ([2], [])
+        assert (done(db), letters(db), warnings) == ([2], [], [])
     db.drain()
     assert done(db) == [1, 2]
+
+
+def test_a_full_round_leaves_other_tenants_to_other_workers(db, connect):
+    other = db.value("select core.create_tenant('other')")
+    for start in range(0, 12_000, 2000):
+        publish(db, range(start, start + 1000))
+        publish(db, range(start + 1000, start + 2000), other)
+    first = connect()
+    with first.conn.transaction():
+        assert first.value("select core.work('queues')") == 4000
+        assert db.value("select core.work('queues')") == 4000
+        assert {n // 1000 % 2 for n in done(db)} == {1}
+    db.drain()
+    assert done(db) == list(range(12_000))
 
 
 def test_locks_end_with_the_transaction_and_do_not_collide(db):

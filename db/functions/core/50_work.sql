@@ -75,72 +75,100 @@ begin
 end
 $$;
 
--- Takes about 5,000 items off a queue. A rollback puts them back.
-create or replace function core._take(queue text)
-returns table (tenant_id integer, items jsonb) language plpgsql as $$
+-- Takes a tenant's oldest items off a queue, up to about 5,000. A rollback puts them back. The
+-- caller holds the tenant's lock, so no other worker is after these messages.
+create or replace function core._take(queue text, tenant_id integer)
+returns jsonb language plpgsql as $$
 declare
-    wanted integer := 4;
-    messages integer := 0;
+    message record;
+    ids bigint[];
     taken integer := 0;
+    items jsonb;
 begin
-    while queue is not null and taken < 4000 and messages < 200 loop
-        for tenant_id, items in
-            select (m.headers ->> 'tenant_id')::integer, m.message from pgmq.pop(queue, wanted) m
-        loop
-            wanted := wanted - 1;
-            messages := messages + 1;
-            taken := taken + jsonb_array_length(items);
-            return next;
-        end loop;
-        exit when wanted > 0;
-        wanted := least(32, greatest(1, (5000 - taken) * messages / taken));
+    for message in execute format(
+        'select msg_id, message as items from pgmq.%I where headers -> ''tenant_id'' = $1 '
+        'order by msg_id limit 200', 'q_' || queue
+    ) using coalesce(to_jsonb(tenant_id), 'null') loop
+        ids := ids || message.msg_id;
+        taken := taken + jsonb_array_length(message.items);
+        exit when taken >= 4000;
     end loop;
+    execute format(
+        'with gone as (delete from pgmq.%I where msg_id = any($1) returning msg_id, message) '
+        'select jsonb_agg(e.item order by g.msg_id, e.n) '
+        'from gone g, jsonb_array_elements(g.message) with ordinality e (item, n)', 'q_' || queue
+    ) into items using ids;
+    return items;
 end
 $$;
 
--- One worker at a time has a tenant of a processor. All take tenants in the same order.
+-- The tenant, other than some, whose work has waited longest: no row if there is none.
+create or replace function core._next_tenant(processor core.processor, passed integer[])
+returns table (tenant_id integer) language plpgsql as $$
+begin
+    if processor.queue is not null then
+        return query execute format(
+            'select (headers ->> ''tenant_id'')::integer from pgmq.%I '
+            'where array_position($1, (headers ->> ''tenant_id'')::integer) is null '
+            'order by msg_id limit 1', 'q_' || processor.queue
+        ) using passed;
+    end if;
+    if not found then
+        return query
+        select d.tenant_id
+        from core.dead_letter d
+        where d.processor = (_next_tenant.processor).name and d.next_attempt_at <= now()
+            and array_position(passed, d.tenant_id) is null
+        order by d.next_attempt_at
+        limit 1;
+    end if;
+end
+$$;
+
+-- One turn of a tenant whose lock is held: its oldest items, then its due dead letters.
+create or replace function core._run_tenant(processor core.processor, tenant_id integer)
+returns bigint language plpgsql as $$
+#variable_conflict use_variable
+declare
+    items jsonb := case
+        when processor.queue is not null then core._take(processor.queue, tenant_id)
+    end;
+begin
+    -- Work for a tenant that was deleted meanwhile goes with it.
+    if items is not null and (
+        tenant_id is null or exists (select from core.tenant t where t.tenant_id = tenant_id)
+    ) then
+        perform core._handle(processor, tenant_id, items);
+    end if;
+    return coalesce(jsonb_array_length(items), 0) + core._retry(processor, tenant_id);
+exception when others then
+    if not core._is_transient(sqlstate) then
+        raise;
+    end if;
+    raise warning '% is put off: %', processor.name, sqlerrm;
+    perform core._enqueue(processor.queue, tenant_id, items);
+    return 0;
+end
+$$;
+
+-- One worker at a time has a tenant of a processor, and the others pass that tenant over. A round
+-- takes no further tenant once it is full or long, which leaves those to other workers.
 create or replace function core._run_processor(processor core.processor)
 returns bigint language plpgsql as $$
 declare
-    batch record;
+    deadline timestamptz := clock_timestamp() + interval '250 milliseconds';
+    passed integer[] := '{}';
+    id integer;
     done bigint := 0;
 begin
-    for batch in
-        with pending as (
-            select t.tenant_id, e.item
-            from core._take(processor.queue) t, jsonb_array_elements(t.items) e (item)
-            union all (
-                select d.tenant_id, null
-                from core.dead_letter d
-                where d.processor = (_run_processor.processor).name and d.next_attempt_at <= now()
-                order by d.next_attempt_at
-                limit 200
-            )
-        )
-        select
-            p.tenant_id,
-            jsonb_agg(p.item) filter (where p.item is not null) as items,
-            bool_or(p.item is null) as retries
-        from pending p
-        -- Work for a tenant that was deleted meanwhile goes with it.
-        where p.tenant_id is null or p.tenant_id in (select t.tenant_id from core.tenant t)
-        group by p.tenant_id
-        order by p.tenant_id
     loop
-        begin
-            perform core._lock(processor.name, batch.tenant_id);
-            if batch.items is not null then
-                perform core._handle(processor, batch.tenant_id, batch.items);
-            end if;
-            done := done + coalesce(jsonb_array_length(batch.items), 0)
-                + case when batch.retries then core._retry(processor, batch.tenant_id) else 0 end;
-        exception when others then
-            if not core._is_transient(sqlstate) then
-                raise;
-            end if;
-            raise warning '% is put off: %', processor.name, sqlerrm;
-            perform core._enqueue(processor.queue, batch.tenant_id, batch.items);
-        end;
+        select t.tenant_id into id from core._next_tenant(processor, passed) t;
+        exit when not found;
+        passed := array_append(passed, id);
+        if core._try_lock(processor.name, id) then
+            done := done + core._run_tenant(processor, id);
+        end if;
+        exit when done >= 2000 or (done > 0 and clock_timestamp() > deadline);
     end loop;
     return done;
 end
