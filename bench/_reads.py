@@ -59,11 +59,11 @@ def as_payloads(batches: list[Batch]) -> list[tuple[str, str]]:
     return [(batch.device, json.dumps(batch.events)) for batch in batches]
 
 
-def map_readers(db: Connection) -> None:
+def map_readers(db: Connection, tenant: str = "default") -> None:
     db.execute(
-        "select tracking.map_device('default', 'reader-' || n, 'place-' || n)"
+        "select tracking.map_device(%s, 'reader-' || n, 'place-' || n)"
         " from generate_series(0, %s - 1) n",
-        [READERS],
+        [tenant, READERS],
     )
 
 

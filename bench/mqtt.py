@@ -135,8 +135,40 @@ def _latency(bench: Bench, db: Connection, broker: Mosquitto, env: dict[str, str
     bench.figure("the same, 99th percentile", percentiles[98], "ms", "<= 100")
 
 
+def _contest(bench: Bench, db: Connection, broker: Mosquitto, env: dict[str, str]) -> None:
+    """Two readers each read 20 tags five times a second, one of them 12 dB the stronger. Then that
+    turns round, a tag at a time. Each movement is timed from its turn until it shows."""
+    epcs = [basket_epc(serial, asset_type=30).upper() for serial in range(20)]
+    turns = {epc: 6 + number / 10 for number, epc in enumerate(epcs)}
+    shown: dict[str, float] = {}
+    with (
+        Process("listen", **env) as listener,
+        Process("work", **env) as worker,
+        _publisher(broker.port, TOPIC) as near,
+        _publisher(broker.port, TOPIC.replace("reader-0", "reader-1")) as far,
+    ):
+        listener.wait_for()
+        worker.wait_for()
+        began = time.perf_counter()
+        for tick in range(1500):
+            time.sleep(max(0, began + tick / 100 - time.perf_counter()))
+            epc, now = epcs[tick % len(epcs)], datetime.now(UTC).isoformat()
+            for publisher, leads in (
+                (near, tick / 100 < turns[epc]),
+                (far, tick / 100 >= turns[epc]),
+            ):
+                read = {"epc": epc, "time": now, "rssi": -50 if leads else -62}
+                print(json.dumps(read), file=publisher.stdin)
+            if tick % 2:
+                for row in db.execute("select epc from tracking.movements"):
+                    shown.setdefault(row["epc"], time.perf_counter() - began - turns[row["epc"]])
+    assert value(db.execute("select count(*) from tracking.movements")) == len(epcs)
+    bench.figure("a contested movement shows after, median", statistics.median(shown.values()), "s")
+    bench.figure("the same, longest", max(shown.values()), "s")
+
+
 def run(bench: Bench) -> None:
-    for part in (_throughput, _latency):
+    for part in (_throughput, _latency, _contest):
         with (
             tempfile.TemporaryDirectory() as folder,
             Mosquitto(Path(folder)) as broker,

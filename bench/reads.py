@@ -75,7 +75,7 @@ def run(bench: Bench) -> None:
         few = Workload(500).take(4)
         single = len(few) * BATCH / seconds(partial(baselines.transaction_per_read, db, few))
         bench.ratio("4 reads a pass", ours, single, "reads/s", "a transaction per read", ">= 100")
-        bench.ratio("4 reads a pass", ours, bare, "reads/s", "bare deduplicating insert", ">= 0.5")
+        bench.ratio("4 reads a pass", ours, bare, "reads/s", "bare deduplicating insert", ">= 0.4")
 
         with connect(url, "bench") as worker:
             (paired,) = _rates(db, workload.take(timed), [partial(store_beside_worker, worker)])

@@ -16,6 +16,8 @@ _QUERIES = {
     "dead letters": "select count(*) from core.dead_letters",
     "dead tuples": "select sum(n_dead_tup) from pg_stat_user_tables",
     "autovacuum runs": "select sum(autovacuum_count) from pg_stat_user_tables",
+    "raw reads, MB": "select pg_total_relation_size('iot.tag_read') / 1e6",
+    "movements, MB": "select pg_total_relation_size('tracking.movement') / 1e6",
     "database, MB": "select pg_database_size(current_database()) / 1e6",
 }
 

@@ -35,6 +35,15 @@ class Load:
             METERS - 1,
         )
 
+    def keep_reads_for(self, db, span):
+        """The reads' clock runs fast and a month behind, so the retention has to follow it."""
+        retention = datetime.now(UTC) - self._read_time() + span
+        query = "select core.set_setting('default', 'iot.read_retention', %s)"
+        db.execute(query, f"{retention.total_seconds()} seconds")
+
+    def _read_time(self):
+        return self._now - timedelta(days=30, seconds=-self._turn)
+
     def next_parcels(self):
         parcels = [self._reads(), self._measurements()]
         if self._turn % 20 == 0:
@@ -52,7 +61,7 @@ class Load:
         if rng.random() < 0.1:
             self._places[first] = rng.randrange(READERS)
         late = timedelta(minutes=15.5 if rng.random() < 0.02 else 0)
-        time = (self._now - timedelta(days=30, seconds=-self._turn) - late).isoformat()
+        time = (self._read_time() - late).isoformat()
         events = [
             {"epc": f"3034{n:020X}", "time": time, "antenna": 1, "rssi": -50}
             for n in range(first, first + READS_A_MESSAGE)

@@ -2,6 +2,7 @@
 
 import shutil
 import time
+from datetime import timedelta
 from statistics import median
 from typing import NamedTuple
 
@@ -17,6 +18,8 @@ SAMPLES = 40
 # The first twentieth warms up. The start is the next fifth, and the end is the last fifth.
 START, END = slice(2, 11), slice(-9, None)
 LEAST_FREE_BYTES = 5e9
+# By the reads' own clock, in which a message takes a second.
+READ_RETENTION = timedelta(minutes=30)
 
 
 class Sample(NamedTuple):
@@ -43,6 +46,7 @@ class Soak:
                 self._send(senders, until=self._began + self._seconds * number / SAMPLES)
                 self._sample()
                 self._age_dead_letters()
+                self._age_reads()
             self.dead_tuples = gauges.most_dead_tuples(site)
             self.problems += [*self._unfinished(), *stack.complaints(), *senders.complaints]
         return self
@@ -81,6 +85,12 @@ class Soak:
             "update core.job set next_run_at = now() where name = 'core.expire_dead_letters'"
         )
 
+    def _age_reads(self):
+        self._load.keep_reads_for(self._site, READ_RETENTION)
+        self._site.execute(
+            "update core.job set next_run_at = now() where name = 'tracking.expire_reads'"
+        )
+
     def _unfinished(self):
         """Once sending stops, all must be stored, worked off and pushed."""
         for _ in range(240):
@@ -102,6 +112,10 @@ class Soak:
             rows[name] = (median(values[START]), median(values[END]), max(values))
         return rows
 
+    def _midway(self, name):
+        """Space is reused only once vacuum has been round, so the start is too early to compare."""
+        return self.samples[SAMPLES // 2].gauges[name]
+
     def drifts(self):
         """What got slower or grew. Small things may double without meaning anything."""
         for name, (start, end, peak) in self.table().items():
@@ -111,6 +125,8 @@ class Soak:
                 drifted = end > 1.25 * start + 10
             elif "queue tables" in name:
                 drifted = end > 2 * start + 50
+            elif "raw reads" in name:
+                drifted = end > 1.25 * self._midway(name) + 20
             elif "dead letters" in name:
                 drifted = end > 2 * start + 100
             elif "dead tuples" in name:
