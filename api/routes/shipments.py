@@ -63,7 +63,7 @@ class LocationRole(msgspec.Struct):
     """A null role takes the location's role away."""
 
     location: str
-    role: Literal["packing", "shipping", "returns"] | None
+    role: Literal["packing", "shipping", "returns", "outside"] | None
 
 
 @post(

@@ -1,6 +1,6 @@
 """What a person has to settle, and the corrections that settle it."""
 
-from datetime import datetime
+from datetime import datetime, timedelta
 from typing import Annotated, Literal
 
 import msgspec
@@ -25,6 +25,11 @@ Action = Literal[
     "ship_load",
     "cancel_load",
     "dismiss",
+    "ignore_reads",
+    "retag",
+    "clock_offset",
+    "remove_device",
+    "remove_location",
 ]
 
 
@@ -57,6 +62,12 @@ class NewCorrection(Word):
     load_id: RowId | None = None
     exception_id: RowId | None = None
     effective_at: Moment | None = None
+    device: str | None = None
+    since: Moment | None = None
+    until: Moment | None = None
+    new_epc: str | None = None
+    clock_offset: timedelta | None = None
+    location: str | None = None
 
 
 class Recorded(msgspec.Struct):
@@ -78,6 +89,12 @@ class Correction(Recorded):
     undone_at: datetime | None
     undone_by: str | None
     undo_reason: str | None
+    device: str | None
+    since: datetime | None
+    until: datetime | None
+    new_epc: str | None
+    clock_offset: timedelta | None
+    location: str | None
 
 
 @get("/exceptions")
@@ -108,11 +125,12 @@ async def list_corrections(
 
 @post("/corrections", opt={"scope": "admin"})
 async def correct(store: Db, tenant: Tenant, data: JSONBody[NewCorrection]) -> Recorded:
-    """Record a person's word. It has taken effect when the answer comes."""
+    """Record a person's word. It has taken effect when the answer comes, unless it is vast."""
     query = """
         select tracking.correct(
             %(tenant)s, %(action)s, %(reason)s, %(author)s, %(epc)s, %(image)s, %(oblpn)s,
-            %(load_id)s, %(exception_id)s, %(effective_at)s
+            %(load_id)s, %(exception_id)s, %(effective_at)s, %(device)s, %(since)s, %(until)s,
+            %(new_epc)s, %(clock_offset)s, %(location)s
         )
     """
     return Recorded(await store.value(query, msgspec.structs.asdict(data) | {"tenant": tenant}))

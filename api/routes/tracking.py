@@ -4,7 +4,7 @@ from datetime import datetime
 from typing import Annotated
 
 import msgspec
-from litestar import Router, delete, get, put
+from litestar import Router, delete, get, post, put
 from litestar.params import FromPath, FromQuery, JSONBody, QueryParameter
 
 from waypost.api.access import Tenant
@@ -16,12 +16,21 @@ MODES = ["site"]
 Antenna = Annotated[int, msgspec.Meta(ge=0, le=32767)]
 
 
-class Asset(msgspec.Struct):
+class Asset(msgspec.Struct, omit_defaults=True):
     epc: str
     epc_uri: str | None
     location: str
     first_seen_at: datetime
     last_seen_at: datetime
+    name: str | None = None
+    type: str | None = None
+
+
+class Description(msgspec.Struct, forbid_unknown_fields=True):
+    """A field that is left out stays as it is, and an empty one is taken away."""
+
+    name: str | None = None
+    type: str | None = None
 
 
 class Movement(msgspec.Struct):
@@ -29,11 +38,21 @@ class Movement(msgspec.Struct):
     from_location: str
     to_location: str
     moved_at: datetime
+    device: str | None
+    antenna: int | None
+    reads: int | None
+    rssi: float | None
+    lead_db: float | None
 
 
 class Stock(msgspec.Struct):
     location: str
     assets: int
+
+
+class Renaming(msgspec.Struct, forbid_unknown_fields=True):
+    location: str
+    name: str
 
 
 class Placement(msgspec.Struct):
@@ -71,6 +90,15 @@ async def get_asset(store: Db, tenant: Tenant, epc: FromPath[str]) -> Asset:
     return msgspec.convert(row, Asset)
 
 
+@put("/assets/{epc:str}", status_code=204, opt={"scope": "admin"})
+async def describe_asset(
+    store: Db, tenant: Tenant, epc: FromPath[str], data: JSONBody[Description]
+) -> None:
+    """Give an asset a name and a type, even before it is first read."""
+    query = "select tracking.describe_asset(%s, %s, %s, %s)"
+    await store.rows(query, [tenant, epc, data.name, data.type])
+
+
 @get("/assets/{epc:str}/movements")
 async def list_asset_movements(
     store: Db, tenant: Tenant, epc: FromPath[str], after: After = None, limit: Limit = 100
@@ -97,10 +125,23 @@ async def list_movements(
 
 
 @get("/stock")
-async def get_stock(store: Db, tenant: Tenant) -> list[Stock]:
-    """How many assets are at each location."""
-    query = "select * from tracking.stock where tenant = %s order by location"
-    return msgspec.convert(await store.rows(query, [tenant]), list[Stock])
+async def get_stock(
+    store: Db, tenant: Tenant, at: FromQuery[datetime | None] = None
+) -> list[Stock]:
+    """How many assets are at each location, or were at a time."""
+    if at:
+        rows = await store.rows("select * from tracking.stock_at(%s, %s)", [tenant, at])
+    else:
+        query = "select * from tracking.stock where tenant = %s order by location"
+        rows = await store.rows(query, [tenant])
+    return msgspec.convert(rows, list[Stock])
+
+
+@post("/locations/rename", status_code=204, opt={"scope": "admin"})
+async def rename_location(store: Db, tenant: Tenant, data: JSONBody[Renaming]) -> None:
+    """Give a location another name, in its history too."""
+    query = "select tracking.rename_location(%s, %s, %s)"
+    await store.rows(query, [tenant, data.location, data.name])
 
 
 @get("/device-locations")
@@ -137,9 +178,11 @@ router = Router(
     route_handlers=[
         list_assets,
         get_asset,
+        describe_asset,
         list_asset_movements,
         list_movements,
         get_stock,
+        rename_location,
         list_device_locations,
         map_device,
         unmap_device,

@@ -3,6 +3,7 @@
 import click
 
 from waypost.cli.base import Target, cli, json_option, print_rows, tenant_option, with_target
+from waypost.cli.tracking import record, word_options
 
 
 @cli.group()
@@ -28,7 +29,7 @@ def list_locations(target: Target, tenant: str, as_json: bool) -> None:
 
 @locations.command("role")
 @click.argument("location")
-@click.argument("role", type=click.Choice(["packing", "shipping", "returns", "none"]))
+@click.argument("role", type=click.Choice(["packing", "shipping", "returns", "outside", "none"]))
 @tenant_option
 @with_target
 def set_role(target: Target, location: str, role: str, tenant: str) -> None:
@@ -37,3 +38,24 @@ def set_role(target: Target, location: str, role: str, tenant: str) -> None:
         query = "select tracking.set_location_role(%s, %s, nullif(%s, 'none'))"
         db.execute(query, [tenant, location, role])
     click.echo("Set.")
+
+
+@locations.command("rename")
+@click.argument("location")
+@click.argument("name")
+@tenant_option
+@with_target
+def rename(target: Target, location: str, name: str, tenant: str) -> None:
+    """Give a location another name, in its history too."""
+    with target.connect("locations", "site") as db:
+        db.execute("select tracking.rename_location(%s, %s, %s)", [tenant, location, name])
+    click.echo("Renamed.")
+
+
+@locations.command("remove")
+@click.argument("location")
+@word_options
+@with_target
+def remove(target: Target, **word: object) -> None:
+    """Remove a location that has no device and no history."""
+    record(target, action="remove_location", **word)

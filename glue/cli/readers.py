@@ -14,6 +14,7 @@ from waypost.cli.base import (
     time_option,
     with_target,
 )
+from waypost.cli.tracking import record, word_options
 
 
 @cli.group()
@@ -31,7 +32,8 @@ def list_readers(target: Target, tenant: str, as_json: bool) -> None:
         select device, status, last_heard_at, last_error, (
             select string_agg(distinct l.location, ', ') from tracking.device_locations l
             where (l.tenant, l.device) = (h.tenant, h.device)
-        ) as location
+        ) as location, clock, date_trunc('second', clock_skew)::text as clock_skew,
+            rejected_reads, split_part(last_rejection, ':', 1) as last_rejection
         from iot.reader_health h where tenant = %s order by device
     """
     with target.connect("readers", "site") as db:
@@ -76,3 +78,26 @@ def unmap_reader(target: Target, device: str, antenna: int | None, tenant: str) 
         if not database.value(db.execute(query, [tenant, device, antenna])):
             raise click.ClickException('It is not on the map. See "waypost readers list".')
     click.echo("Unmapped.")
+
+
+@readers.command("offset")
+@click.argument("device")
+@click.option(
+    "--add", "clock_offset", required=True, metavar="INTERVAL", help='Such as "5 s" or "-2 hours".'
+)
+@time_option("--since", "From this time, by the device's own clock.")
+@time_option("--until", "To just before this time, by the device's own clock.")
+@word_options
+@with_target
+def set_offset(target: Target, **word: object) -> None:
+    """Correct a device's clock, for past reads too, and revive those rejected for their time."""
+    record(target, action="clock_offset", **word)
+
+
+@readers.command("remove")
+@click.argument("device")
+@word_options
+@with_target
+def remove_reader(target: Target, **word: object) -> None:
+    """Retire a device until it is heard again. Its past reads still count."""
+    record(target, action="remove_device", **word)

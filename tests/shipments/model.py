@@ -5,7 +5,11 @@ from dataclasses import dataclass
 from datetime import timedelta
 from typing import NamedTuple
 
+from tests.shipments.site import PLACES
+from tests.tracking.model import weight, whereabouts
+
 WINDOW, BOUNCE = timedelta(seconds=30), timedelta(minutes=5)
+SHORTEST = timedelta(minutes=10)
 REUSE, BEFORE, AFTER = timedelta(hours=12), timedelta(days=3), timedelta(hours=6)
 
 
@@ -55,7 +59,7 @@ class Trip:
             return "shipped" if self.shipped_at else "cancelled" if cancelled else "packed"
         if self.shipped_at:
             return "returned" if self.came_back else "inferred"
-        stayed = not self.came_back or cancelled or self._ended_before_due()
+        stayed = not (self.came_back and self.label) or cancelled or self._ended_before_due()
         return "unpacked" if stayed else "returned"
 
 
@@ -87,23 +91,33 @@ def load_of(label, loads):
     )
 
 
-def winning_labels(reads, labels):
-    times = [read.time for read in reads if read.device == "gantry"]
-    claims = [(min(abs(t - label.time) for t in times), label) for label in labels if times]
-    claims = [claim for claim in claims if claim[0] <= WINDOW]
+def winning_labels(reads, labels, weighs):
+    claims = []
+    for label in labels:
+        near = [r for r in reads if r.device == "gantry" and abs(r.time - label.time) <= WINDOW]
+        if near and weighs:
+            claims.append((-sum(weight(read, label.time, WINDOW) for read in near), label))
+        elif near:
+            claims.append((min(abs(read.time - label.time) for read in near), label))
     return [
         label
-        for distance, label in claims
-        if (distance, label) == min(c for c in claims if abs(c[1].time - label.time) <= 2 * WINDOW)
+        for weakness, label in claims
+        if (weakness, label) == min(c for c in claims if abs(c[1].time - label.time) <= 2 * WINDOW)
     ]
 
 
-def trips_of(reads, labels, loads):
+def trips_of(reads, labels, loads, weighs):
     """One basket's trips."""
+    if weighs:
+        places = whereabouts(reads, lambda read: PLACES[read.device])
+        reads = [read for read in reads if places.get(read.time) == PLACES[read.device]]
     outs = {read.time for read in reads if read.device == "out"}
     ins = {read.time for read in reads if read.device == "in"}
-    events = [(time, 0, None) for time in ins] + [(time, 2, None) for time in outs]
-    events += [(label.time, 1, label) for label in winning_labels(reads, labels)]
+    indoors = {read.time for read in reads if weighs and read.device not in ("in", "out")}
+    events = [(time, "returns", None) for time in ins]
+    events += [(label.time, "pack", label) for label in winning_labels(reads, labels, weighs)]
+    events += [(time, "indoors", None) for time in indoors]
+    events += [(time, "shipping", None) for time in outs]
     trips = []
 
     def start(trip):
@@ -111,24 +125,37 @@ def trips_of(reads, labels, loads):
             trips[-1].ended_at = trip.started_at
         trips.append(trip)
 
-    for time, kind, label in sorted(events, key=lambda event: event[:2]):
+    for time, kind, label in sorted(events, key=lambda event: event[0]):
         trip = trips[-1] if trips and not trips[-1].ended_at else None
-        if kind == 0 and trip:
+        if kind == "returns" and trip:
             trip.ended_at, trip.came_back = time, True
-        elif kind == 1:
+        elif kind == "pack":
             load = load_of(label, loads)
             if trip and not trip.label and time - trip.started_at < BOUNCE:
                 trip.label, trip.load = label, load
             elif not (trip and _is_same_stack(trip, label, load)):
                 start(Trip(time, label, load))
-        elif kind == 2 and not trip:
+        elif kind == "indoors" and trip:
+            _seen_indoors(trip, time)
+        elif kind == "shipping" and not trip:
             if not any(timedelta() <= time - each < BOUNCE for each in ins):
                 start(Trip(time, door_at=time))
-        elif kind == 2 and _leaves_again(trip, time, outs):
+        elif kind == "shipping" and _leaves_again(trip, time, [trip.door_at] if weighs else outs):
             start(Trip(time, door_at=time))
-        elif kind == 2:
-            trip.door_at = trip.door_at or time
+        elif kind == "shipping":
+            trip.door_at = time if weighs else trip.door_at or time
     return trips
+
+
+def _seen_indoors(trip, time):
+    due = trip.load.ship_at if trip.load else time
+    if trip.door_at and time < max(trip.door_at + SHORTEST, due):
+        trip.door_at = None
+        is_back = not trip.label
+    else:
+        is_back = trip.door_at or (trip.shipped_at and time > trip.shipped_at + REUSE)
+    if is_back:
+        trip.ended_at, trip.came_back = time, True
 
 
 def _is_same_stack(trip, label, load):
@@ -137,7 +164,7 @@ def _is_same_stack(trip, label, load):
 
 
 def _leaves_again(trip, time, outs):
-    marks = [trip.started_at, *(each for each in outs if each < time)]
+    marks = [trip.started_at, *(each for each in outs if each and each < time)]
     marks += [trip.load.ship_at] if trip.load else []
     is_settled = trip.door_at or (trip.load and trip.load.status != "planned")
     return is_settled and time - max(marks) > REUSE
@@ -154,13 +181,13 @@ def load_state(load, trips):
     return "packed" if {trip.label.oblpn for trip in trips} == set(load.oblpns) else "planned"
 
 
-def outcome(listings, labels, reads):
+def outcome(listings, labels, reads, weighs=True):
     """Sets of loads, trips and waiting labels, with the columns that `OUTCOME` selects."""
     loads = standing_loads(listings)
     by_basket = defaultdict(list)
     for read in reads:
         by_basket[read.epc].append(read)
-    trips = [(e, t) for e, own in by_basket.items() for t in trips_of(own, labels, loads)]
+    trips = [(e, t) for e, own in by_basket.items() for t in trips_of(own, labels, loads, weighs)]
     load_rows, waiting = set(), set()
     for load in loads:
         own = [trip for _, trip in trips if trip.load == load and trip.state != "unpacked"]

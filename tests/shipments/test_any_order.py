@@ -9,7 +9,7 @@ import pytest
 
 from tests.shipments.model import OUTCOME, Label, Listing, outcome
 from tests.shipments.site import PLACES, ROLES, at, lines
-from tests.tracking.model import Read
+from tests.tracking.model import Read, shrink_rounds
 
 BASKETS = [f"AA{number:02X}" for number in range(10)]
 OBLPNS = ["S1", "S2", "S3", "S4"]
@@ -36,7 +36,10 @@ def story(rng):
     def pass_by(device, time, epcs, chance, spread):
         for epc in epcs:
             for _ in range(rng.randint(1, 2) * (rng.random() < chance)):
-                reads.append(Read(device, epc, time + timedelta(seconds=rng.choice(spread))))
+                moment = time + timedelta(seconds=rng.choice(spread))
+                read = Read(device, epc, moment, rssi=rng.choice([-45, -50, -70]))
+                if not any(each[:3] == read[:3] for each in reads):
+                    reads.append(read)
 
     for day in range(4):
         time = at(24 * day)
@@ -53,9 +56,9 @@ def story(rng):
                     time += timedelta(seconds=rng.choice([0, 20, 40, 60, 600]))
                     labels.append(Label(time, f"image-{len(labels):02}", oblpn))
                 pass_by("gantry", time, epcs, 0.8, range(-40, 41, 10))
-                pass_by("out", time, epcs, 0.6, [-10, 0, 7200, 7260, 43_200, 50_400])
-                pass_by("in", time, epcs, 0.5, [0, 3600, 50_340, 50_400, 72_000])
-                pass_by("wash", time, epcs, 0.3, [80_000])
+                pass_by("out", time, epcs, 0.6, [-10, 0, 2, 7200, 7260, 43_200, 50_400])
+                pass_by("in", time, epcs, 0.5, [0, 3600, 7201, 50_340, 50_400, 72_000])
+                pass_by("wash", time, epcs, 0.4, [60, 7199, 7300, 9000, 80_000])
     return listings, labels, reads
 
 
@@ -84,10 +87,10 @@ def steps(rng, listings, labels, reads):
     return statements
 
 
-def check(db, facts):
+def check(db, facts, weighs=True):
     db.drain()
     found = [set(db.rows(f"select {query} tenant = 'default'")) for query in OUTCOME]
-    for ours, expected in zip(found, outcome(*facts), strict=True):
+    for ours, expected in zip(found, outcome(*facts, weighs), strict=True):
         assert ours == expected
     for running, counted in COUNTS.items():
         assert set(db.rows(running)) == set(db.rows(counted))
@@ -97,16 +100,22 @@ def check(db, facts):
 def test_one_worker_at_random_moments(db, seed):
     rng = random.Random(seed)
     facts = story(rng)
+    weighs = seed % 4 > 0
+    if not weighs:
+        db.execute("select core.set_setting('default', 'tracking.evidence_window', '0')")
+    if seed % 3 == 0:
+        shrink_rounds(db, 15)
     eagerness = rng.choice([0.1, 0.5])
     for step in steps(rng, *facts):
         db.execute(*step)
         if rng.random() < eagerness:
             db.execute("select core.work('queues')")
-    check(db, facts)
+    check(db, facts, weighs)
 
     everything = "select t::text from tracking.{} t order by 1"
     views = ("loads", "stacks", "trips", "labels", "exceptions")
     before = [db.rows(everything.format(view)) for view in views]
+    shrink_rounds(db, 20_000)
     db.execute("select tracking.replay_shipments('default'), tracking.replay('default')")
     db.drain()
     assert [db.rows(everything.format(view)) for view in views] == before

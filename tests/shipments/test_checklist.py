@@ -86,7 +86,7 @@ def test_the_same_move_twice_in_five_minutes_is_one_movement(site):
     for minutes, device in enumerate(["gantry", "out", "gantry", "out"], start=3):
         site.read(device, at(0, minutes), A)
     assert site.view("tracking.movements", "from_location, to_location") == [("Gantry", "Door 1")]
-    assert site.trips("shipped_at") == [at(0, 4)]
+    assert site.trips("state, shipped_at") == [("shipped", at(0, 6)), ("unpacked", None)]
 
 
 def test_a_watcher_killed_halfway_through_a_file_takes_it_once(

@@ -106,11 +106,13 @@ def test_going_out_again_without_a_label_is_an_exception(site):
     assert site.exceptions() == []
 
 
-def test_a_basket_parked_at_the_shipping_door_leaves_once(site):
+@pytest.mark.parametrize(("window", "hour_left"), [("5 s", 37), ("0", 2)])
+def test_a_basket_parked_at_the_shipping_door_leaves_once(site, window, hour_left):
+    site.set("tracking.evidence_window", window)
     site.pack("S1", at(0), A)
     for hour in range(2, 40, 5):
         site.read("out", at(hour), A)
-    assert site.trips("state, shipped_at") == [("shipped", at(2))]
+    assert site.trips("state, shipped_at") == [("shipped", at(hour_left))]
 
 
 def test_a_basket_moved_to_another_stack_leaves_the_first(site):

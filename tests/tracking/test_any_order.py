@@ -9,10 +9,10 @@ from itertools import groupby
 
 import pytest
 
-from tests.tracking.model import Read, track, tracked
+from tests.tracking.model import EVIDENCE, Read, shrink_rounds, track, tracked
 
 START = datetime(2026, 3, 2, 12, tzinfo=UTC)
-MOVED = START + timedelta(minutes=20)
+MOVED = START + timedelta(minutes=15)
 MAPS = [
     "'a', 'A'",
     "'b', 'B'",
@@ -33,14 +33,14 @@ def locate(read):
 
 
 def story(rng):
-    """Reads with ties, bounces, steps of exactly the window, and copies that differ in RSSI."""
+    """Rivals, ties, bounces, steps of exactly a window, and copies that differ in RSSI."""
     reads = []
     for number in range(12):
         time = START
         devices = rng.sample(["a", "b", "c", "d", "unmapped"], rng.randint(2, 5))
         for _ in range(40):
-            time += timedelta(seconds=rng.choice([0, 1, 30, 60, 60, 120, 150, 299, 300]))
-            rssi = rng.choice([-40, -50, -50, -70, None])
+            time += timedelta(seconds=rng.choice([0, 0.5, 1, 1, 2, 3, 5, 60, 120, 150, 299, 300]))
+            rssi = rng.choice([-40, -48, -50, -50, -70, None])
             reads.append(
                 Read(rng.choice(devices), f"AA{number:02X}", time, rng.randint(1, 2), rssi)
             )
@@ -69,9 +69,9 @@ def steps(rng, reads):
     return statements
 
 
-def check(db, reads, accepted):
+def check(db, reads, accepted, span=EVIDENCE):
     db.drain()
-    assets, movements = track(strongest(reads), locate)
+    assets, movements = track(strongest(reads), locate, span=span)
     assert tracked(db) == (assets, movements)
     assert accepted == len(strongest(reads))
     stock = Counter(dict(db.rows("select location, assets from tracking.stock")))
@@ -83,12 +83,21 @@ def check(db, reads, accepted):
 def test_one_worker_at_random_moments(db, seed):
     rng = random.Random(seed)
     reads = story(rng)
+    span = EVIDENCE if seed % 4 else timedelta()
+    db.execute("select core.set_setting('default', 'tracking.evidence_window', %s)", str(span))
+    if seed % 3 == 0:
+        shrink_rounds(db, 50)
     accepted = 0
     for step in steps(rng, reads):
         accepted += db.row(*step)[0]
         if rng.random() < 0.6:
-            db.drain()
-    check(db, reads, accepted)
+            db.execute("select core.work('queues')")
+    check(db, reads, accepted, span)
+
+    everything = "select m::text from tracking.movements m order by 1"
+    before = db.rows(everything)
+    db.execute("select tracking.replay('default')")
+    assert db.rows(everything) == before
 
 
 @pytest.mark.parametrize("seed", range(100, 104))

@@ -148,10 +148,10 @@ def test_the_epc_filter_keeps_foreign_tags_out(db, prefix):
 
 
 def test_a_new_bounce_window_rebuilds_the_history(db):
-    for seconds, device in enumerate("abab"):
-        read(db, device, seconds)
+    for step, device in enumerate("abab"):
+        read(db, device, 10 * step)
     db.execute("select core.set_setting(null, 'tracking.bounce_window', '0')")
-    assert history(db) == [("AB", 1), ("BA", 2), ("AB", 3)]
+    assert history(db) == [("AB", 10), ("BA", 20), ("AB", 30)]
 
 
 def test_replay_mends_a_range_and_changes_nothing_that_is_right(db):

@@ -2,7 +2,8 @@ create or replace function console._list_readers(
     tenant text, search text default null, after text default null, page_size integer default 100
 ) returns table (
     device text, status text, locations text, last_heard_at timestamptz, last_read_at timestamptz,
-    last_error text, dropped_messages bigint, disconnected_antennas text
+    last_error text, dropped_messages bigint, disconnected_antennas text, clock text,
+    rejected_reads bigint, last_rejection text
 ) language sql stable security definer set search_path = pg_catalog, pg_temp set jit = off as $$
     with placed as (
         select
@@ -17,7 +18,8 @@ create or replace function console._list_readers(
     )
     select
         device, coalesce(h.status, 'never_heard'), p.locations, h.last_heard_at, h.last_read_at,
-        h.last_error, h.dropped_messages, array_to_string(h.disconnected_antennas, ', ')
+        h.last_error, h.dropped_messages, array_to_string(h.disconnected_antennas, ', '),
+        nullif(h.clock, 'ok'), h.rejected_reads, h.last_rejection
     from (select * from iot.reader_health r where r.tenant = $1) h
     full join placed p using (device)
     where device > coalesce(after, '')
@@ -35,7 +37,7 @@ create or replace function console._list_timeline(
     tenant text, epc text, after timestamptz default null, page_size integer default 100
 ) returns table (
     happened_at timestamptz, event text, place text, came_from text, load_id bigint,
-    load_number text
+    load_number text, device text, reads integer, rssi real
 ) language plpgsql stable security definer
 set search_path = pg_catalog, pg_temp set plan_cache_mode = force_custom_plan set jit = off as $$
 #variable_conflict use_column
@@ -47,10 +49,12 @@ begin
     -- A page never ends inside an instant, since the next one starts before it.
     return query
     select * from (
-        select m.moved_at, 'moved', m.to_location, m.from_location, null::bigint, null
+        select
+            m.moved_at, 'moved', m.to_location, m.from_location, null::bigint, null, m.device,
+            m.reads, m.rssi
         from tracking.list_movements($1, asset, until => until, page_size => page_size) m
         union all
-        select e.at, e.event, t.destination, null, t.load_id, t.load_number
+        select e.at, e.event, t.destination, null, t.load_id, t.load_number, null, null, null
         from (
             select * from tracking._trips x
             where (x.tenant_id, x.epc) = (id, asset) and x.started_at < until
@@ -60,7 +64,7 @@ begin
             values (t.packed_at, 'packed'), (t.shipped_at, 'shipped'), (t.ended_at, t.state)
         ) e (at, event)
         union all
-        select a.first_seen_at, 'first_seen', l.name, null, null, null
+        select a.first_seen_at, 'first_seen', l.name, null, null, null, null, null, null
         from tracking.asset a
         join tracking.location l on (l.tenant_id, l.location_id) = (id, a.first_location_id)
         where (a.tenant_id, a.epc) = (id, asset)

@@ -9,7 +9,34 @@ begin
     where not exists (select from iot.device d where d.tenant_id = tenant_id and d.name = m.device)
     order by m.device
     on conflict do nothing;
+
+    -- A retired device that is heard again is in service. Another batch may be saying so too.
+    update iot.device set retired = false
+    where ctid = any(array(
+        select d.ctid from iot.device d
+        where d.tenant_id = tenant_id and d.retired
+            and d.name in (select m.device from unnest(messages) m)
+        for no key update skip locked
+    ));
 end
+$$;
+
+create or replace function iot._set_retired(tenant_id integer, device text, retired boolean)
+returns void language sql as $$
+    insert into iot.device (tenant_id, name, retired) values ($1, $2, $3)
+    on conflict on constraint device_tenant_id_name_key do update set retired = excluded.retired
+$$;
+
+-- Notes a read for its device's health, unless another transaction is noting one.
+create or replace function iot._note_read(
+    tenant_id integer, device_id integer, read_at timestamptz, received_at timestamptz
+) returns void language sql as $$
+    update iot.device set noted_read_at = $3, noted_received_at = $4
+    where ctid = (
+        select d.ctid from iot.device d
+        where (d.tenant_id, d.device_id) = ($1, $2) and (d.noted_received_at > $4) is not true
+        for no key update skip locked
+    )
 $$;
 
 -- A payload is one event or an array of them.

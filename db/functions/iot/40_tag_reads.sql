@@ -11,12 +11,12 @@ returns text language sql immutable as $$
     end
 $$;
 
--- Each event's EPC, time, antenna and RSSI, from Zebra's shape, Impinj's or our own. OFFSET 0
+-- Each event's EPC, time, antenna, RSSI and direction, in Zebra's shape, Impinj's or ours. OFFSET 0
 -- keeps the planner from repeating an expression wherever its column is used.
 create or replace function iot._map_reads(tenant_id integer, messages core.message[])
 returns table (
     device_id integer, device text, received_at timestamptz, event jsonb,
-    epc text, moment text, antenna jsonb, rssi jsonb
+    epc text, moment text, antenna jsonb, rssi jsonb, direction text
 ) language sql stable as $$
     select
         device_id, device, received_at, event,
@@ -33,7 +33,10 @@ returns table (
         coalesce(
             zebra -> 'peakRssi', event -> 'rssi',
             to_jsonb(core._to_number(impinj -> 'peakRssiCdbm') / 100)
-        )
+        ),
+        case lower(coalesce(zebra ->> 'direction', event ->> 'direction') collate "C")
+            when 'in' then 'in' when 'out' then 'out'
+        end
     from (
         select e.*, e.event -> 'data' as zebra, e.event -> 'tagInventoryEvent' as impinj
         from iot._events($1, messages) e
@@ -44,13 +47,14 @@ $$;
 
 -- Reads, each with what is wrong with it, if anything. Only those keep their event.
 create or replace function iot._judge_reads(
-    tenant_id integer, messages core.message[], earliest timestamptz, tolerance interval
+    tenant_id integer, messages core.message[], earliest timestamptz, tolerance interval,
+    oldest timestamptz, has_clocks boolean
 ) returns table (
     device_id integer, received_at timestamptz, epc text, read_at timestamptz,
-    antenna numeric, rssi numeric, problem text, source core.message
+    antenna numeric, rssi numeric, direction text, problem text, source core.message
 ) language sql stable as $$
     select
-        device_id, received_at, epc, read_at, antenna, rssi, problem,
+        device_id, received_at, epc, read_at, antenna, rssi, direction, problem,
         case when problem is not null then (device, null, event, received_at)::core.message end
     from (
         select p.*, case
@@ -72,11 +76,16 @@ create or replace function iot._judge_reads(
             when rssi not between -200 and 255
                 then 'bad_rssi: the RSSI is not a number from -200 to 255. '
                     'Send dBm, or leave it out.'
+            when has_clocks or read_at < oldest
+                then iot._time_problem(
+                    $1, device, read_at, earliest, received_at + tolerance, oldest
+                )
             else core._time_problem(read_at, earliest, received_at + tolerance)
         end as problem
         from (
             select
-                device_id, device, received_at, event, epc, core._parse_time(moment) as read_at,
+                device_id, device, received_at, event, epc, direction,
+                core._parse_time(moment) as read_at,
                 coalesce(core._to_number(antenna), case when antenna <> 'null' then -1 else 0 end)
                     as antenna,
                 coalesce(core._to_number(rssi), case when rssi <> 'null' then -999 end) as rssi
@@ -85,6 +94,26 @@ create or replace function iot._judge_reads(
         ) p
         offset 0
     ) judged
+$$;
+
+-- A reader tells a tag's direction once in a pass. That holds for its other reads this near.
+create or replace function iot._direction_reach()
+returns interval language sql immutable as $$
+    select interval '1 minute'
+$$;
+
+-- The direction that a device gave a tag nearest to one of its own times, if it gave one.
+create or replace function iot._direction_near(
+    tenant_id integer, epc text, device_id integer, moment timestamptz
+) returns table (direction text) language sql stable as $$
+    select r.direction
+    from iot.tag_read r
+    where r.tenant_id = $1 and r.epc = $2 collate "C" and r.direction is not null
+        and r.read_at between moment - iot._direction_reach() and moment + iot._direction_reach()
+        -- Kept from the index by device, which would go through the other tags' reads.
+        and r.device_id + 0 = $3
+    order by greatest(r.read_at - moment, moment - r.read_at), r.read_at desc, r.direction desc
+    limit 1
 $$;
 
 -- Stores the good reads, and sorts out the rest. Reads that are all later than their device's
@@ -99,48 +128,80 @@ create or replace function iot._store_reads(
 declare
     earliest timestamptz := core._setting(tenant_id, 'core.earliest_time')::timestamptz;
     tolerance interval := core._setting(tenant_id, 'core.clock_tolerance')::interval;
+    oldest timestamptz := greatest(iot._horizon(tenant_id), iot._retained_from(tenant_id));
+    has_clocks boolean := exists (select from iot.clock c where c.tenant_id = tenant_id);
 begin
     with judged as materialized (
-        select * from iot._judge_reads(tenant_id, messages, earliest, tolerance)
-    ), outlook as materialized (
-        select hopeful and bool_and(d.since > coalesce((
+        select * from iot._judge_reads(tenant_id, messages, earliest, tolerance, oldest, has_clocks)
+    ), devices as materialized (
+        select d.*, coalesce((
             select r.read_at from iot.tag_read r
             where (r.tenant_id, r.device_id) = (tenant_id, d.device_id)
             order by r.read_at desc
             limit 1
-        ), '-infinity')) as all_new
+        ), '-infinity') as stored_until
         from (
-            select j.device_id, min(j.read_at) as since
+            select
+                j.device_id, min(j.read_at) as since, max(j.read_at) as until,
+                max(j.received_at) as received_at, array_agg(j.antenna::smallint) as antennas
             from judged j where j.problem is null group by 1
         ) d
+    ), outlook as materialized (
+        select hopeful and bool_and(d.since > d.stored_until) as all_new from devices d
     ), reads as not materialized (
         -- In key order, so that two batches with the same reads cannot deadlock. Copies of a
         -- read may differ in RSSI: keeping the strongest makes their order of arrival not matter.
-        select distinct on (j.epc collate "C", j.read_at, j.device_id, j.antenna)
-            tenant_id, j.device_id, j.read_at, j.received_at, round(j.rssi, 2), j.antenna,
-            j.epc collate "C"
-        from judged j
-        where j.problem is null
-        order by j.epc collate "C", j.read_at, j.device_id, j.antenna, j.rssi desc nulls last
+        select
+            tenant_id, j.device_id, j.read_at, j.received_at, round(j.rssi, 2), j.antenna, j.epc,
+            j.direction
+        from (
+            select
+                k.epc collate "C" as epc, k.read_at, k.device_id, k.antenna,
+                min(k.received_at) as received_at, max(k.rssi) as rssi,
+                max(k.direction) as direction
+            from judged k
+            where k.problem is null
+            group by 1, 2, 3, 4
+            order by 1, 2, 3, 4
+        ) j
     ), appended as (
         insert into iot.tag_read as t
+            (tenant_id, device_id, read_at, received_at, rssi, antenna, epc, direction)
         select * from reads where (select o.all_new from outlook o)
-        returning t.epc, t.read_at, t.device_id, true as is_new
+        returning t.epc, t.read_at, t.device_id, t.direction, true as is_new
     ), merged as (
         insert into iot.tag_read as t
+            (tenant_id, device_id, read_at, received_at, rssi, antenna, epc, direction)
         select * from reads where not (select o.all_new from outlook o)
-        on conflict on constraint tag_read_pkey do update set rssi = excluded.rssi
+        on conflict on constraint tag_read_pkey do update set
+            rssi = greatest(t.rssi, excluded.rssi),
+            direction = greatest(t.direction, excluded.direction)
         where excluded.rssi > coalesce(t.rssi, '-infinity')
-        returning t.epc, t.read_at, t.device_id, t.xmax = 0 as is_new
+            or excluded.direction > coalesce(t.direction, '')
+        returning t.epc, t.read_at, t.device_id, t.direction, t.xmax = 0 as is_new
+    ), antennas as (
+        insert into iot.antenna (tenant_id, device_id, antenna, backend)
+        select tenant_id, d.device_id, u.antenna, pg_backend_pid()
+        from devices d
+        cross join lateral (
+            select unnest(d.antennas)
+            except
+            select a.antenna from iot.antenna a
+            where (a.tenant_id, a.device_id) = (tenant_id, d.device_id)
+        ) u (antenna)
+    ), noted as (
+        select iot._note_read(tenant_id, d.device_id, d.until, d.received_at)
+        from devices d
+        where d.until < d.stored_until
+            and d.device_id in (select m.device_id from merged m where m.is_new)
     ), touched as (
         select
-            jsonb_build_array(
-                s.epc, min(s.read_at), max(s.read_at),
-                case when min(s.device_id) = max(s.device_id) then min(s.device_id) end
-            ) as item,
+            jsonb_build_array(s.epc, min(case
+                when s.direction is null then s.read_at else s.read_at - iot._direction_reach()
+            end), max(s.read_at), s.device_id) as item,
             count(*) filter (where s.is_new) as reads
         from (table appended union all table merged) s
-        group by s.epc
+        group by s.epc, s.device_id
     )
     select
         (select jsonb_agg(t.item) from touched t),
@@ -151,7 +212,9 @@ begin
             filter (where j.problem <> 'reader_event'),
         array_agg(j.problem) filter (where j.problem <> 'reader_event')
     into spans, accepted, good, events, bad, reasons
-    from judged j;
+    from judged j
+    -- A step that nothing reads would not run.
+    where (select count(*) from noted) >= 0;
 end
 $$;
 
@@ -169,7 +232,7 @@ begin
         outcome := iot._store_reads(tenant_id, messages, hopeful => false);
     end;
 
-    -- An item is [EPC, time of its first new read, of its last, their device if they have one].
+    -- An item is [EPC, the first time that its new reads bear on, the last, their device].
     perform core._publish('iot.tag_reads', tenant_id, outcome.spans);
     if outcome.events is not null then
         perform iot._store_events(tenant_id, outcome.events);
@@ -193,8 +256,8 @@ returns core.ingest_result language sql security definer set search_path = pg_ca
     select core._ingest_payload('reads', tenant, device, payload)
 $$;
 comment on function iot.ingest_tag_reads(text, text, jsonb) is
-'Stores a reader''s events: Zebra or Impinj JSON, or [{epc, time, antenna, rssi}]. Returns the '
-'reads accepted, duplicate and rejected; the rejected are kept in core.dead_letters.';
+'Stores a reader''s events: Zebra or Impinj JSON, or [{epc, time, antenna, rssi, direction}]. '
+'Returns the reads accepted, duplicate and rejected; the rejected are kept in core.dead_letters.';
 
 create or replace function iot.ingest_tag_reads(tenant text, device text, payload json)
 returns core.ingest_result language sql security definer set search_path = pg_catalog, pg_temp as $$
@@ -229,8 +292,15 @@ select
     r.read_at,
     nullif(r.antenna, 0) as antenna,
     r.rssi,
-    r.received_at
+    r.received_at,
+    r.direction,
+    r.read_at + coalesce(c.shift, '0') as corrected_at
 from iot.tag_read r
 join iot.device d using (tenant_id, device_id)
-join core._visible_tenants v using (tenant_id);
-comment on view iot.tag_reads is 'Every tag read, once, whether or not it counts for tracking.';
+join core._visible_tenants v using (tenant_id)
+left join iot.clock c
+    on (c.tenant_id, c.device) = (d.tenant_id, d.name)
+        and r.read_at >= c.since and r.read_at < c.until;
+comment on view iot.tag_reads is
+'Every tag read that is kept, once, whether or not it counts for tracking. read_at is the '
+'device''s own time, and corrected_at adds its clock offset.';

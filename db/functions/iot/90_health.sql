@@ -1,12 +1,31 @@
 create or replace function iot._problems()
 returns setof core.problem language sql as $$
+    with health as materialized (select * from iot.reader_health)
     select
         'warning',
         format('readers with the status %s: %s, such as %s', h.status, count(*), min(h.device)),
         'See "waypost readers list", and check their power, network and antennas.'
-    from iot.reader_health h
+    from health h
     where h.status <> 'ok'
     group by h.status
+    union all
+    select
+        'warning',
+        format('readers whose clock is %s: %s, such as %s', h.clock, count(*), min(h.device)),
+        'Give them NTP, and mend their past reads with "waypost readers offset".'
+    from health h
+    where h.clock <> 'ok'
+    group by h.clock
+    union all
+    select
+        'warning',
+        format(
+            'raw reads of tenant %s are kept for ever, and grow by %s a day: %s a year', s.tenant,
+            pg_size_pretty(s.bytes_a_day), pg_size_pretty(s.projected_bytes)
+        ),
+        'Set iot.read_retention, such as to 90 days. History, stock and trips outlive the reads.'
+    from iot.read_storage s
+    where s.retention is null and s.projected_bytes > 10 * 2 ^ 30
 $$;
 call core._register_probe('problems', 'iot._problems');
 

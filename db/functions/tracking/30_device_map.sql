@@ -59,7 +59,7 @@ begin
     on conflict on constraint device_map_tenant_id_device_antenna_since_key
     do update set location_id = excluded.location_id where m.location_id <> excluded.location_id;
     if found then
-        perform tracking._queue_rebuild(id, device);
+        perform tracking._queue_rebuild(id, device, since);
     end if;
     if min_rssi is not null then
         perform tracking.set_min_rssi(tenant, device, min_rssi);
@@ -102,8 +102,11 @@ select
 from tracking.device_map m
 join tracking.location l using (tenant_id, location_id)
 left join tracking.rssi_floor f using (tenant_id, device)
-join core._visible_tenants v using (tenant_id);
-comment on view tracking.device_locations is 'Where each device or antenna is.';
+join core._visible_tenants v using (tenant_id)
+where not exists (
+    select from iot.device d where (d.tenant_id, d.name) = (m.tenant_id, m.device) and d.retired
+);
+comment on view tracking.device_locations is 'Where each device or antenna in service is.';
 
 create or replace view tracking.unmapped_devices with (security_barrier) as
 select
@@ -113,10 +116,21 @@ select
     (
         select max(r.read_at) from iot.tag_read r
         where (r.tenant_id, r.device_id) = (d.tenant_id, d.device_id)
-    ) as last_read_at
+    ) as last_read_at,
+    case when m.antennas is not null then w.antennas end as antennas
 from iot.device d
 join core._visible_tenants v using (tenant_id)
-where not exists (
-    select from tracking.device_map m where (m.tenant_id, m.device) = (d.tenant_id, d.name)
-);
-comment on view tracking.unmapped_devices is 'Devices whose reads wait for tracking.map_device.';
+cross join lateral (
+    select array_agg(x.antenna) as antennas, bool_or(x.antenna is null) as is_whole
+    from tracking.device_map x
+    where (x.tenant_id, x.device) = (d.tenant_id, d.name)
+) m
+cross join lateral (
+    select array_agg(distinct a.antenna) as antennas
+    from iot.antenna a
+    where (a.tenant_id, a.device_id) = (d.tenant_id, d.device_id) and a.antenna <> all(m.antennas)
+) w
+where not d.retired and (m.antennas is null or (not m.is_whole and w.antennas is not null));
+comment on view tracking.unmapped_devices is
+'Devices whose reads wait for tracking.map_device. Of one that is mapped in part, it lists the '
+'antennas that are not; 0 stands for reads that name none.';

@@ -1,10 +1,19 @@
 create or replace view tracking.assets with (security_barrier) as
-select v.tenant, a.epc, a.epc_uri, l.name as location, a.last_seen_at, a.first_seen_at
+select
+    v.tenant,
+    a.epc,
+    a.epc_uri,
+    l.name as location,
+    a.last_seen_at,
+    a.first_seen_at,
+    d.name,
+    d.type
 from tracking.asset a
 join tracking.location l using (tenant_id, location_id)
+left join tracking.asset_detail d using (tenant_id, epc)
 join core._visible_tenants v using (tenant_id);
 comment on view tracking.assets is
-'Each tagged thing, such as a basket, and where it was last read. The EPC is upper-case hex.';
+'Each tagged thing, such as a basket, and where it is. The EPC is upper-case hex.';
 
 create or replace view tracking.movements with (security_barrier) as
 select
@@ -13,19 +22,54 @@ select
     f.name as from_location,
     t.name as to_location,
     m.moved_at,
-    core._page_key(m.moved_at, m.epc) as page_key
+    core._page_key(m.moved_at, m.epc) as page_key,
+    (
+        select d.name from iot.device d
+        where (d.tenant_id, d.device_id) = (m.tenant_id, m.device_id)
+    ) as device,
+    nullif(m.antenna, 0::smallint) as antenna,
+    m.reads,
+    m.rssi,
+    m.lead_db
 from tracking.movement m
 join core._visible_tenants v using (tenant_id)
 join tracking.location f on (f.tenant_id, f.location_id) = (m.tenant_id, m.from_location_id)
-join tracking.location t on (t.tenant_id, t.location_id) = (m.tenant_id, m.to_location_id);
+join tracking.location t on (t.tenant_id, t.location_id) = (m.tenant_id, m.to_location_id)
+where m.withdrawn_at is null;
 comment on view tracking.movements is
-'Each change of an asset''s location, bounces left out. Each starts where the one before ended.';
+'Each change of an asset''s location, bounces left out. Each starts where the one before ended. '
+'Its evidence is the reads at the new place within the evidence window, the strongest RSSI of '
+'those, and their lead over the place that it left, if that read it too.';
 
 create or replace view tracking.stock with (security_barrier) as
 select v.tenant, l.name as location, l.assets
 from tracking.location l
 join core._visible_tenants v using (tenant_id);
 comment on view tracking.stock is 'Every location, and how many assets are at it.';
+
+create or replace function tracking.stock_at(tenant text, at timestamptz)
+returns table (location text, assets bigint) language sql stable security definer
+set search_path = pg_catalog, pg_temp set jit = off as $$
+    select l.name, coalesce(s.assets, 0)
+    from tracking.location l
+    left join (
+        select coalesce((
+            select m.to_location_id from tracking.movement m
+            where (m.tenant_id, m.epc) = (a.tenant_id, a.epc) and m.moved_at <= at
+                and m.withdrawn_at is null
+            order by m.moved_at desc
+            limit 1
+        ), a.first_location_id) as location_id, count(*) as assets
+        from tracking.asset a
+        where a.tenant_id = (select core._tenant_id(tenant)) and a.first_seen_at <= at
+        group by 1
+    ) s using (location_id)
+    where l.tenant_id = (select core._tenant_id(tenant))
+    order by l.name
+$$;
+comment on function tracking.stock_at(text, timestamptz) is
+'Every location, and how many assets the movements put at it at a time.';
+grant execute on function tracking.stock_at(text, timestamptz) to waypost_analyst;
 
 create or replace function tracking._find_location(tenant_id integer, name text)
 returns integer language plpgsql stable strict as $$
@@ -48,10 +92,10 @@ returns tracking.assets language plpgsql stable security definer
 set search_path = pg_catalog, pg_temp as $$
 #variable_conflict use_variable
 declare
+    wanted text := tracking._asset_of(core._tenant_id(tenant), upper(epc));
     asset tracking.assets;
 begin
-    perform core._tenant_id(tenant);
-    select * into asset from tracking.assets a where a.tenant = tenant and a.epc = upper(epc);
+    select * into asset from tracking.assets a where a.tenant = tenant and a.epc = wanted;
     if not found then
         raise exception 'there is no asset "%"', left(epc, 128)
         using errcode = 'WP404',
@@ -60,7 +104,8 @@ begin
     return asset;
 end
 $$;
-comment on function tracking.get_asset(text, text) is 'One asset, by its EPC in either case.';
+comment on function tracking.get_asset(text, text) is
+'One asset, by any of its EPCs in either case.';
 
 create or replace function tracking.list_assets(
     tenant text, location text default null, prefix text default null, after text default null,
@@ -102,10 +147,12 @@ declare
     key record := core._parse_page_key(after, '^[0-9A-F]+$');
 begin
     return query
-    select tenant, m.epc, f.name, t.name, m.moved_at, core._page_key(m.moved_at, m.epc)
+    select
+        tenant, m.epc, f.name, t.name, m.moved_at, core._page_key(m.moved_at, m.epc), d.name,
+        nullif(m.antenna, 0::smallint), m.reads, m.rssi, m.lead_db
     from (
         select * from tracking.movement x
-        where x.tenant_id = id and (asset is null or x.epc = asset)
+        where x.tenant_id = id and x.withdrawn_at is null and (asset is null or x.epc = asset)
             and (place is null or place in (x.from_location_id, x.to_location_id))
             and (since is null or x.moved_at >= since) and (until is null or x.moved_at < until)
             and (after is null or (x.moved_at, x.epc) < (key.moment, key.rest))
@@ -114,6 +161,7 @@ begin
     ) m
     join tracking.location f on (f.tenant_id, f.location_id) = (id, m.from_location_id)
     join tracking.location t on (t.tenant_id, t.location_id) = (id, m.to_location_id)
+    left join iot.device d on (d.tenant_id, d.device_id) = (id, m.device_id)
     order by m.moved_at desc, m.epc desc;
 end
 $$;

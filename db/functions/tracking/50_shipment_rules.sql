@@ -19,6 +19,12 @@ call core._define_setting(
     min => '1 minute', max => '90 days', on_change => 'tracking._queue_shipments'
 );
 call core._define_setting(
+    'tracking.shortest_trip', 'interval', '00:10:00',
+    'A basket that is read indoors sooner than this after a shipping door has not left, and a '
+    'return this soon is an exception.',
+    min => '0', max => '1 day', on_change => 'tracking._queue_shipments'
+);
+call core._define_setting(
     'tracking.lost_after', 'interval', '14 days',
     'A basket that has been out for longer than this is presumed lost.',
     min => '1 minute', max => '10 years'
@@ -39,7 +45,10 @@ begin
         core._span_setting(tenant_id, 'tracking.reuse_window'),
         core._span_setting(tenant_id, 'tracking.bounce_window'),
         core._setting(tenant_id, 'tracking.epc_filter')::text[],
-        coalesce(nullif(core._setting(tenant_id, 'tracking.time_zone'), ''), 'UTC')
+        coalesce(nullif(core._setting(tenant_id, 'tracking.time_zone'), ''), 'UTC'),
+        core._span_setting(tenant_id, 'tracking.evidence_window') > '0',
+        core._span_setting(tenant_id, 'tracking.shortest_trip'),
+        iot._horizon(tenant_id)
     )::tracking.shipment_rules;
 end
 $$;
@@ -69,9 +78,10 @@ declare
     place integer;
     previous text;
 begin
-    if role not in ('packing', 'shipping', 'returns') then
+    if role not in ('packing', 'shipping', 'returns', 'outside') then
         raise exception 'there is no role "%"', left(role, 60)
-        using errcode = 'WP400', hint = 'Give packing, shipping or returns, or null for none.';
+        using errcode = 'WP400',
+            hint = 'Give packing, shipping, returns or outside, or null for none.';
     end if;
     place := tracking._location_id(id, location);
     delete from tracking.location_role r where (r.tenant_id, r.location_id) = (id, place)
@@ -83,8 +93,8 @@ begin
 end
 $$;
 comment on function tracking.set_location_role(text, text, text) is
-'Makes a location, which is created if new, a place of packing, a shipping door or a door for '
-'returns; null takes its role away. It holds for past reads too.';
+'Makes a location, which is created if new, a place of packing, a shipping door, a door for '
+'returns or a place outside; null takes its role away. It holds for past reads too.';
 
 create or replace view tracking.location_roles with (security_barrier) as
 select v.tenant, l.name as location, r.role

@@ -7,9 +7,8 @@ create or replace function tracking._plan_labels(
         $1, c.image, c.read_at, w.oblpn,
         (
             select m.location_id
-            from iot.device d
-            join tracking.device_map m on (m.tenant_id, m.device) = (d.tenant_id, d.name)
-            where (d.tenant_id, d.device_id) = ($1, c.device_id)
+            from tracking.device_map m
+            where (m.tenant_id, m.device) = ($1, c.device)
                 and m.antenna is null and m.since <= c.read_at
             order by m.since desc
             limit 1
@@ -17,7 +16,11 @@ create or replace function tracking._plan_labels(
         s.load_id, s.destination, s.ship_at, s.status, null
     from (select distinct unnest(images) collate "C" as image) i
     cross join lateral (
-        select * from iot.camera_read x where (x.tenant_id, x.image) = ($1, i.image) limit 1
+        select x.image, x.oblpn, d.name as device, iot._true_time($1, d.name, x.read_at) as read_at
+        from iot.camera_read x
+        join iot.device d using (tenant_id, device_id)
+        where (x.tenant_id, x.image) = ($1, i.image)
+        limit 1
     ) c
     left join lateral (
         select k.action, k.oblpn

@@ -1,32 +1,82 @@
--- Queues every fact that a camera's rebuild (null: the whole tenant's) has to go through. This
--- runs in the worker, so it also finds what was committed alongside the change that asked for it.
-create or replace function tracking._expand_rebuild(tenant_id integer, camera text)
-returns void language sql as $$
-    select core._enqueue('tracking_shipments', $1, jsonb_agg(i.item order by i.step))
-    from (
-        select u.*, row_number() over (order by u.step) / 1000 as chunk
-        from (
-            select 1 as step, jsonb_build_object('loads', array[l.load_number]) as item
-            from iot.listing l
-            where l.tenant_id = $1 and camera is null
-            group by l.load_number
-            union all
-            select 2, jsonb_build_object('image', c.image)
-            from iot.device d
-            join iot.camera_read c using (tenant_id, device_id)
-            where d.tenant_id = $1 and (camera is null or d.name = camera)
-            union all
-            select 3, jsonb_build_array(b.epc, '-infinity', 'infinity')
-            from (
-                select a.epc from tracking.asset a where a.tenant_id = $1
-                union
-                select t.epc from tracking.trip t where t.tenant_id = $1
-            ) b
-            where camera is null
-        ) u
-    ) i
-    group by i.chunk
-    order by i.chunk
+-- One page of a camera's rebuild (null: the whole tenant's), as items. It goes through loads,
+-- labels and baskets, and queues its own next page. This runs in the worker, so it also finds what
+-- was committed alongside the change that asked for it.
+create or replace function tracking._expand_rebuild(
+    tenant_id integer, camera text, step text, after text
+) returns jsonb language plpgsql as $$
+#variable_conflict use_variable
+declare
+    size integer := 500;
+    keys text[];
+    items jsonb := '[]';
+begin
+    foreach step in array case
+        when camera is not null or step = 'labels' then '{labels}'::text[]
+        when step = 'baskets' then '{}'
+        else '{loads,labels}'
+    end || case when camera is null then '{baskets}'::text[] end loop
+        if step = 'loads' then
+            keys := array(
+                select distinct l.load_number from iot.listing l
+                where l.tenant_id = tenant_id and l.load_number > after
+                order by 1 limit size
+            );
+            items := items || jsonb_build_object('loads', keys);
+        elsif step = 'labels' then
+            keys := array(
+                select c.image from iot.camera_read c
+                where c.tenant_id = tenant_id and c.image > after and (
+                    camera is null or c.device_id + 0 = (
+                        select d.device_id from iot.device d
+                        where (d.tenant_id, d.name) = (tenant_id, camera)
+                    )
+                )
+                order by 1 limit size
+            );
+            items := items || to_jsonb(array(select jsonb_build_object('image', unnest(keys))));
+        else
+            keys := array(
+                (
+                    select a.epc from tracking.asset a
+                    where a.tenant_id = tenant_id and a.epc > after order by 1 limit size
+                )
+                union (
+                    select distinct t.epc from tracking.trip t
+                    where t.tenant_id = tenant_id and t.epc > after order by 1 limit size
+                )
+                order by 1 limit size
+            );
+            items := items
+                || to_jsonb(array(select jsonb_build_array(unnest(keys), '-infinity', 'infinity')));
+        end if;
+        if cardinality(keys) = size then
+            perform core._enqueue('tracking_shipments', tenant_id, jsonb_build_array(
+                jsonb_build_object('rebuild', camera, 'step', step, 'after', keys[size])
+            ));
+            exit;
+        end if;
+        after := '';
+    end loop;
+    return items;
+end
+$$;
+
+-- Brings the trips of some baskets in line, as far as a round goes.
+create or replace function tracking._settle_baskets(
+    tenant_id integer, epcs text[], sinces timestamptz[], rules tracking.shipment_rules,
+    inout stale tracking.trip[], inout fresh tracking.trip[], inout deferred boolean
+) language plpgsql as $$
+declare
+    round record := tracking._fit_round(tenant_id, 'tracking.shipments', epcs, sinces);
+    trips record := tracking._settle_trips(
+        tenant_id, round.epcs, round.sinces, round.untils, rules
+    );
+begin
+    stale := stale || trips.stale;
+    fresh := fresh || trips.fresh;
+    deferred := deferred or round.deferred;
+    perform tracking._refresh_plans();
+end
 $$;
 
 -- The labels whose waiting can have changed with some trips: a stack won or lost a basket.
@@ -57,7 +107,8 @@ declare
         select string_agg(floor(ln(pg_relation_size(t) + 1) / ln(4))::text, ' ')
         from unnest('{
             iot.tag_read, iot.camera_read, iot.file, iot.listing, tracking.load, tracking.stack,
-            tracking.label, tracking.trip, tracking.exception, tracking.correction, core.dead_letter
+            tracking.label, tracking.trip, tracking.exception, tracking.correction,
+            core.dead_letter, tracking.movement, tracking.backlog
         }'::text[]) t
     );
 begin
@@ -70,12 +121,13 @@ $$;
 
 -- Works out again whatever the items touch: loads, then labels, then trips, then the counts.
 -- Each step is a function of the raw facts, so neither order nor repetition matters. An item is
---   [EPC, first time, last time]   new or changed tag reads
+--   [EPC, first time, last time]   tag reads that are new, or were judged anew
 --   {"loads": [number]}            a file, or a word on a load
 --   {"image": name}                a camera read, or a word on one
 --   {"id": name}                   the retry of a label that waits
 --   {"rebuild": camera or null}    a change of rules or places
--- Plans may be made while the tables are empty, so scans are ruled out, as in tracking._track.
+--   {"resume": true}               a turn for the backlog
+-- Plans may be made while the tables are empty, so scans are ruled out, as in tracking.
 create or replace function tracking._reconcile(tenant_id integer, items jsonb)
 returns void language plpgsql
 set jit = off set enable_seqscan = off set enable_bitmapscan = off set enable_mergejoin = off
@@ -84,8 +136,10 @@ set plan_cache_mode = force_generic_plan set work_mem = '32MB' as $$
 declare
     rules tracking.shipment_rules := tracking._shipment_rules(tenant_id);
     others jsonb := jsonb_path_query_array(items, 'strict $[*] ? (@.type() == "object")');
-    numbers text[] := tracking._item_texts(others, '$[*].loads[*]');
-    images text[] := tracking._item_texts(others, '$[*].image');
+    resumes boolean := others @> '[{"resume": true}]';
+    deferred boolean := resumes;
+    numbers text[];
+    images text[];
     retried text[] := tracking._item_texts(others, '$[*].id');
     load_ids bigint[];
     stacks tracking.stack[];
@@ -96,8 +150,18 @@ declare
     touched record;
 begin
     perform tracking._refresh_plans();
-    perform tracking._expand_rebuild(tenant_id, camera)
-    from unnest(tracking._item_texts(others, '$[*].rebuild')) camera;
+    if others @? '$[*].rebuild' then
+        items := items || (
+            select coalesce(jsonb_agg(i), '[]')
+            from (select distinct jsonb_path_query(others, '$[*] ? (exists(@.rebuild))')) r (r)
+            cross join jsonb_array_elements(tracking._expand_rebuild(
+                tenant_id, r.r ->> 'rebuild', r.r ->> 'step', coalesce(r.r ->> 'after', '')
+            )) i
+        );
+        others := jsonb_path_query_array(items, 'strict $[*] ? (@.type() == "object")');
+    end if;
+    numbers := tracking._item_texts(others, '$[*].loads[*]');
+    images := tracking._item_texts(others, '$[*].image');
 
     if numbers <> '{}' then
         select * into load_ids, stacks
@@ -128,11 +192,21 @@ begin
             select * from tracking._baskets_of_labels(tenant_id, labels, rules.pack_window)
         ) u
         group by 1
+        order by 2 desc
     ) b;
     if baskets.epcs is not null then
-        select * into stale, fresh
-        from tracking._settle_trips(tenant_id, baskets.epcs, baskets.sinces, rules);
-        perform tracking._refresh_plans();
+        select * into stale, fresh, deferred from tracking._settle_baskets(
+            tenant_id, baskets.epcs, baskets.sinces, rules, stale, fresh, deferred
+        );
+    end if;
+    if resumes and tracking._has_backlog(tenant_id, 'tracking.shipments') then
+        baskets := tracking._resume(tenant_id, 'tracking.shipments');
+        select * into stale, fresh, deferred from tracking._settle_baskets(
+            tenant_id, baskets.epcs, baskets.sinces, rules, stale, fresh, deferred
+        );
+    end if;
+    if deferred and tracking._has_backlog(tenant_id, 'tracking.shipments') then
+        perform core._enqueue('tracking_shipments', tenant_id, '[{"resume": true}]');
     end if;
 
     select array_agg(k.load_id) as load_ids, array_agg(k.oblpn) as oblpns into touched

@@ -183,7 +183,8 @@ begin
         t.started_at, t.packed_at, t.shipped_at, t.shipped_by, t.ended_at, t.ended_by,
         t.cycle_time, t.page_key
     from tracking._trips t
-    where t.tenant_id = id and t.epc = upper(epc) and (after is null or t.started_at < key.moment)
+    where t.tenant_id = id and t.epc = (select tracking._asset_of(id, upper(epc)))
+        and (after is null or t.started_at < key.moment)
     order by t.started_at desc
     limit core._page_size(page_size);
 end

@@ -15,11 +15,25 @@ select
     c.made_at,
     c.undone_at,
     c.undone_by,
-    c.undo_reason
+    c.undo_reason,
+    c.device,
+    c.since,
+    c.until,
+    c.new_epc,
+    c.clock_offset,
+    c.location
 from tracking.correction c
 join core._visible_tenants v using (tenant_id);
 comment on view tracking.corrections is
 'The audit trail: who corrected what, when and why, and whether it was undone.';
+
+-- Keeps the horizon still, and the workers away. Their locks are in the order of a round's.
+create or replace function tracking._lock_tenant(tenant_id integer)
+returns void language sql as $$
+    select core._lock('tracking.horizon', tenant_id);
+    select core._lock('tracking.reads', tenant_id);
+    select core._lock('tracking.shipments', tenant_id);
+$$;
 
 create or replace function tracking._checked_reason(reason text)
 returns text language plpgsql immutable as $$
@@ -32,26 +46,55 @@ begin
 end
 $$;
 
--- Refuses an unknown action, and arguments other than those that it takes.
+-- Refuses an unknown action, and arguments other than those that it needs or may take.
 create or replace function tracking._check_action(action text, given text[])
 returns void language plpgsql immutable as $$
 declare
-    needs jsonb := '{
-        "return_basket": ["epc"], "write_off": ["epc"], "add_basket": ["epc", "image"],
-        "remove_basket": ["epc", "image"], "relabel": ["image", "oblpn"], "ignore_label": ["image"],
-        "ship_load": ["load_id"], "cancel_load": ["load_id"], "dismiss": ["exception_id"]
+    takes jsonb := '{
+        "return_basket": ["epc", "effective_at"], "write_off": ["epc", "effective_at"],
+        "add_basket": ["epc image", ""], "remove_basket": ["epc image", ""],
+        "relabel": ["image oblpn", ""], "ignore_label": ["image", ""],
+        "ship_load": ["load_id", ""], "cancel_load": ["load_id", ""],
+        "dismiss": ["exception_id", ""], "ignore_reads": ["", "epc device since until"],
+        "retag": ["epc new_epc", ""], "clock_offset": ["device clock_offset", "since until"],
+        "remove_device": ["device", ""], "remove_location": ["location", ""]
     }'::jsonb;
-    needed text[] := array(select jsonb_array_elements_text(needs -> action));
+    needed text[] := string_to_array(takes -> action ->> 0, ' ');
+    allowed text[] := needed || string_to_array(takes -> action ->> 1, ' ');
 begin
-    if needed = '{}' then
+    if needed is null then
         raise exception 'there is no correction "%"', left(action, 60)
         using errcode = 'WP400', hint = (
             select 'Use one of: ' || string_agg(k, ', ' order by k) || '.'
-            from jsonb_object_keys(needs) k
+            from jsonb_object_keys(takes) k
         );
-    elsif needed <> array_remove(given, case when needed = '{epc}' then 'effective_at' end) then
-        raise exception '% takes %', action, array_to_string(needed, ' and ')
+    elsif not (needed <@ given and given <@ allowed) then
+        raise exception '% takes %', action,
+            array_to_string(coalesce(nullif(needed, '{}'), allowed), ' and ')
         using errcode = 'WP400', hint = 'Give that, and leave the other arguments out.';
+    end if;
+end
+$$;
+
+-- Refuses to make or undo a correction of what was worked out from reads that are gone.
+create or replace function tracking._check_horizon(c tracking.correction)
+returns void language plpgsql stable as $$
+begin
+    if iot._horizon(c.tenant_id) > (case
+        when c.action in ('return_basket', 'write_off') then c.effective_at
+        when c.action in ('add_basket', 'remove_basket', 'ignore_label') then (
+            select r.read_at from iot.camera_read r
+            where (r.tenant_id, r.image) = (c.tenant_id, c.image)
+        )
+        when c.action = 'retag' then (
+            select a.first_seen_at from tracking.asset a
+            where (a.tenant_id, a.epc) = (c.tenant_id, c.new_epc)
+        )
+        when c.action = 'ignore_reads' then c.until
+    end) then
+        raise exception 'the history before % is final, as its reads have expired',
+            core._format_time(iot._horizon(c.tenant_id))
+        using errcode = 'WP409', hint = 'Correct what came later, such as with return_basket.';
     end if;
 end
 $$;
@@ -93,9 +136,19 @@ returns void language plpgsql as $$
 declare
     kinds text[];
 begin
-    if c.action <> 'dismiss' then
+    if c.action in ('ignore_reads', 'retag', 'clock_offset', 'remove_device', 'remove_location')
+    then
+        perform tracking._apply_to_reads(c);
+        return;
+    elsif c.action <> 'dismiss' then
         perform tracking._reconcile(c.tenant_id, jsonb_build_array(case
-            when c.epc is not null then jsonb_build_array(c.epc, '-infinity', 'infinity')
+            when c.epc is not null then jsonb_build_array(
+                tracking._asset_of(c.tenant_id, c.epc),
+                coalesce(c.effective_at, (
+                    select l.read_at from tracking.label l
+                    where (l.tenant_id, l.image) = (c.tenant_id, c.image)
+                ), '-infinity'), 'infinity'
+            )
             when c.image is not null then jsonb_build_object('image', c.image)
             else jsonb_build_object('loads', array[c.load_number])
         end));
@@ -120,7 +173,9 @@ create or replace function tracking.correct(
     tenant text, action text, reason text, author text default null,
     epc text default null, image text default null, oblpn text default null,
     load_id bigint default null, exception_id bigint default null,
-    effective_at timestamptz default null
+    effective_at timestamptz default null, device text default null,
+    since timestamptz default null, until timestamptz default null, new_epc text default null,
+    clock_offset interval default null, location text default null
 ) returns bigint language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
 #variable_conflict use_variable
 declare
@@ -131,13 +186,19 @@ begin
     perform tracking._check_action(action, array(
         select a.name
         from unnest(
-            '{epc,image,oblpn,load_id,exception_id,effective_at}'::text[],
-            array[epc, image, oblpn, load_id::text, exception_id::text, effective_at::text]
+            '{epc,image,oblpn,load_id,exception_id,effective_at,device,since,until,new_epc,'
+            'clock_offset,location}'::text[],
+            array[
+                epc, image, oblpn, load_id::text, exception_id::text, effective_at::text, device,
+                since::text, until::text, new_epc, clock_offset::text, location
+            ]
         ) a (name, value)
         where a.value is not null
     ));
-    perform core._lock('tracking.shipments', c.tenant_id);
-    if epc is not null then
+    perform tracking._lock_tenant(c.tenant_id);
+    if action in ('ignore_reads', 'retag') then
+        c.epc := upper(epc);
+    elsif epc is not null then
         c.epc := (tracking.get_asset(tenant, epc)).epc;
         c.effective_at := case when image is null then coalesce(effective_at, now()) end;
     elsif load_id is not null then
@@ -145,19 +206,26 @@ begin
         from tracking.get_load(tenant, load_id) l;
     end if;
     c.image := image;
+    c.device := device;
+    c.since := since;
+    c.until := until;
+    c.new_epc := upper(new_epc);
+    c.clock_offset := core._in_seconds(clock_offset);
+    c.location := location;
     c.oblpn := iot._clean_label(oblpn);
     select e.kind || ' ' || e.subject into c.exception
     from tracking.exception e
     where (e.tenant_id, e.exception_id) = (c.tenant_id, exception_id) and not e.dismissed;
-    perform tracking._check_correction(c);
+    perform tracking._check_of_reads(c), tracking._check_correction(c), tracking._check_horizon(c);
 
     insert into tracking.correction as k (
         tenant_id, action, epc, image, oblpn, load_number, exception, effective_at, reason, author,
-        login
+        login, device, since, until, new_epc, clock_offset, location
     ) values (
         c.tenant_id, action, c.epc, c.image, c.oblpn, c.load_number, c.exception, c.effective_at,
         tracking._checked_reason(reason),
-        core._checked_name('author', coalesce(author, session_user::text)), session_user
+        core._checked_name('author', coalesce(author, session_user::text)), session_user,
+        c.device, c.since, c.until, c.new_epc, c.clock_offset, c.location
     )
     returning k.* into c;
     perform tracking._apply_correction(c);
@@ -165,10 +233,14 @@ begin
 end
 $$;
 comment on function tracking.correct(
-    text, text, text, text, text, text, text, bigint, bigint, timestamptz
+    text, text, text, text, text, text, text, bigint, bigint, timestamptz, text, timestamptz,
+    timestamptz, text, interval, text
 ) is 'Records a person''s word, applies it at once and returns its id. Actions: return_basket or '
 'write_off (epc, optionally effective_at); add_basket or remove_basket (epc, image); relabel '
-'(image, oblpn); ignore_label (image); ship_load or cancel_load (load_id); dismiss (exception_id).';
+'(image, oblpn); ignore_label (image); ship_load or cancel_load (load_id); dismiss (exception_id); '
+'ignore_reads (epc or device, optionally both, since and until); retag (epc, new_epc); '
+'clock_offset (device, clock_offset, optionally since and until); remove_device (device); '
+'remove_location (location). The worker finishes a correction of more than a round''s reads.';
 
 create or replace function tracking.undo_correction(
     tenant text, correction_id bigint, reason text, author text default null
@@ -178,7 +250,7 @@ declare
     id integer := core._tenant_id(tenant);
     c tracking.correction;
 begin
-    perform core._lock('tracking.shipments', id);
+    perform tracking._lock_tenant(id);
     update tracking.correction k set
         undone_at = clock_timestamp(), undo_reason = tracking._checked_reason(reason),
         undone_by = core._checked_name('author', coalesce(author, session_user::text))
@@ -188,6 +260,7 @@ begin
         raise exception 'there is no correction % in force', correction_id
         using errcode = 'WP404', hint = 'The view tracking.corrections lists them.';
     end if;
+    perform tracking._check_horizon(c);
     perform tracking._apply_correction(c);
 end
 $$;

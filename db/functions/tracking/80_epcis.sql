@@ -61,6 +61,7 @@ create or replace function tracking._epcis_steps(
     select 'arriving', m.moved_at, m.epc, m.to_location_id, null, null, null
     from tracking.movement m
     where m.tenant_id = $1 and m.moved_at >= since and m.moved_at < until
+        and m.withdrawn_at is null
     union all
     select s.step, s.at, t.epc, s.location_id, s.oblpn, s.load_id, s.destination
     from (

@@ -6,5 +6,17 @@ returns setof core.problem language sql as $$
         'Their reads wait. Use "waypost readers map DEVICE LOCATION".'
     from tracking.unmapped_devices u
     having count(*) > 0
+    union all
+    select
+        'warning',
+        format('tenants whose tracking believes every read: %s, such as %s', count(*), min(t.code)),
+        format(
+            'To weigh evidence, which also works out their past again, run '
+            'select core.set_setting(%L, ''tracking.evidence_window'', ''5 s'');', min(t.code)
+        )
+    from core._settings s
+    join core.tenant t using (tenant_id)
+    where s.key = 'tracking.evidence_window' and core._span_setting(t.tenant_id, s.key) = '0'
+    having count(*) > 0
 $$;
 call core._register_probe('problems', 'tracking._problems');

@@ -1,0 +1,110 @@
+"""waypost tracking"""
+
+from collections.abc import Callable
+
+import click
+from psycopg import sql
+
+from waypost import database
+from waypost.cli.authors import justified
+from waypost.cli.base import (
+    Target,
+    cli,
+    json_option,
+    print_rows,
+    tenant_option,
+    time_option,
+    with_target,
+)
+
+
+def word_options(command: Callable[..., None]) -> Callable[..., None]:
+    """The flags of every correction."""
+    return justified(tenant_option(command))
+
+
+def record(target: Target, **arguments: object) -> None:
+    """Call tracking.correct with these arguments, by their names."""
+    named = sql.SQL(", ").join(
+        sql.SQL("{} => {}").format(sql.Identifier(name), sql.Placeholder(name))
+        for name in arguments
+    )
+    with target.connect("tracking", "site") as db:
+        query = sql.SQL("select tracking.correct({})").format(named)
+        click.echo(f"Recorded as correction {database.value(db.execute(query, arguments))}.")
+
+
+@cli.group()
+def tracking() -> None:
+    """Corrections of tag reads and shipments, and the names of assets."""
+
+
+@tracking.command("correct")
+@click.argument("action")
+@click.option("--epc", help="A tag or basket, in hex.")
+@click.option("--new-epc", help="The tag that replaces it.")
+@click.option("--device")
+@time_option("--since", "The start of a span of reads.")
+@time_option("--until", "Just past its end.")
+@click.option("--image", help="A camera read's image.")
+@click.option("--oblpn", help="The right label.")
+@click.option("--load-id", type=int)
+@click.option("--exception-id", type=int)
+@time_option("--effective-at", "When it happened; default: now.")
+@word_options
+@with_target
+def correct(target: Target, **word: object) -> None:
+    """Record a person's word. It takes effect at once, and can be undone.
+
+    \b
+    ignore_reads                  --epc or --device, optionally both, --since and --until
+    retag                         --epc, --new-epc
+    return_basket, write_off      --epc, optionally --effective-at
+    add_basket, remove_basket     --epc, --image
+    relabel                       --image, --oblpn
+    ignore_label                  --image
+    ship_load, cancel_load        --load-id
+    dismiss                       --exception-id
+    """
+    record(target, **word)
+
+
+@tracking.command("undo")
+@click.argument("correction_id", type=int)
+@word_options
+@with_target
+def undo(target: Target, correction_id: int, reason: str, author: str, tenant: str) -> None:
+    """Take a correction back. It stays in the audit trail."""
+    with target.connect("tracking", "site") as db:
+        query = "select tracking.undo_correction(%s, %s, %s, %s)"
+        db.execute(query, [tenant, correction_id, reason, author])
+    click.echo("Undone.")
+
+
+@tracking.command("corrections")
+@tenant_option
+@json_option
+@with_target
+def list_corrections(target: Target, tenant: str, as_json: bool) -> None:
+    """The audit trail, oldest first."""
+    query = """
+        select correction_id, action, concat_ws(
+            ' ', epc, new_epc, device, location, image, oblpn, load_number, exception, clock_offset
+        ) as concerns, since, until, reason, author, made_at, undone_at
+        from tracking.corrections where tenant = %s order by correction_id
+    """
+    with target.connect("tracking", "site") as db:
+        print_rows(db.execute(query, [tenant]).fetchall(), as_json, empty="No corrections.")
+
+
+@tracking.command("describe")
+@click.argument("epc")
+@click.option("--name", help='"" takes it away.')
+@click.option("--type", "kind", help='Such as basket or pallet; "" takes it away.')
+@tenant_option
+@with_target
+def describe(target: Target, epc: str, name: str | None, kind: str | None, tenant: str) -> None:
+    """Give an asset a name and a type. "waypost import assets" does so from a file."""
+    with target.connect("tracking", "site") as db:
+        db.execute("select tracking.describe_asset(%s, %s, %s, %s)", [tenant, epc, name, kind])
+    click.echo("Set.")

@@ -1,0 +1,3 @@
+from tests.shipments.conftest import site
+
+__all__ = ["site"]
