@@ -3,6 +3,7 @@
 import json
 from datetime import UTC, datetime, timedelta
 
+import psycopg
 import pytest
 
 START = datetime(2024, 3, 4, tzinfo=UTC)
@@ -29,6 +30,13 @@ def correct(db, action, device="m", **options):
     named = "".join(f", {name} => %s" for name in options)
     query = f"select metering.correct('default', %s, 'a test', %s{named})"
     return db.value(query, action, device, *options.values())
+
+
+def refusal(db, query, *parameters):
+    with pytest.raises(psycopg.Error) as raised:
+        db.execute(query, *parameters)
+    assert raised.value.diag.message_hint
+    return raised.value.sqlstate
 
 
 def series(values, field="energy_imported_kwh", step=15 * MINUTE, start=START, device="m", **more):

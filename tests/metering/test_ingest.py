@@ -4,10 +4,19 @@ import json
 import uuid
 from datetime import UTC, datetime
 
-import psycopg
 import pytest
 
-from tests.metering.support import DAY, HOUR, START, add_meter, column, compress, ingest, series
+from tests.metering.support import (
+    DAY,
+    HOUR,
+    START,
+    add_meter,
+    column,
+    compress,
+    ingest,
+    refusal,
+    series,
+)
 
 GOOD = {"device": "m", "time": "2024-03-04T00:00:00Z", "active_power_kw": 1}
 BAD = [
@@ -36,13 +45,6 @@ BAD = [
     ([GOOD], "bad_row"),
 ]
 REASONS = "select split_part(last_error, ':', 1) from core.dead_letters"
-
-
-def refusal(db, query, *parameters):
-    with pytest.raises(psycopg.Error) as raised:
-        db.execute(query, *parameters)
-    assert raised.value.diag.message_hint
-    return raised.value.sqlstate
 
 
 def test_bad_rows_are_kept_once_with_their_reason_while_the_rest_land(db):

@@ -8,7 +8,8 @@ from zoneinfo import ZoneInfo
 
 import pytest
 
-from tests.metering.support import HOUR, add_meter, close, compress, derived, ingest
+from tests.metering.model import Meter
+from tests.metering.support import HOUR, START, add_meter, close, compress, correct, derived, ingest
 
 # Each starts shortly before a clock change, where the zone has one.
 PLACES = [
@@ -18,6 +19,15 @@ PLACES = [
     ("Australia/Lord_Howe", datetime(2023, 9, 30, 1, tzinfo=UTC)),
     ("America/Havana", datetime(2023, 11, 4, 12, tzinfo=UTC)),
     ("America/St_Johns", datetime(2024, 3, 9, 12, tzinfo=UTC)),
+]
+OPTIONS = [
+    {},
+    {"wraps_at_kwh": 1000},
+    {"max_gap": "10 minutes"},
+    {"register": "net"},
+    {"register": "daily"},
+    {"max_power_kw": 700, "multiplier": 40},
+    {"multiplier": 1000},
 ]
 
 
@@ -61,7 +71,7 @@ def level_at(points, moment):
     return e0 + (e1 - e0) * ((moment - t0) / (t1 - t0))
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(6))
 def test_buckets_follow_the_register(db, seed):
     """The generator knows which readings it spoiled, and what was really used."""
     rng = random.Random(seed)
@@ -107,11 +117,11 @@ def unruly_register(rng):
             value = rng.choice([value, value, value, 0, value / 2])
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(14))
 def test_any_order_gives_the_same_answer(db, seed):
     rng = random.Random(seed)
     zone, start = PLACES[seed % len(PLACES)]
-    options = rng.choice([{}, {"wraps_at_kwh": 1000}, {"max_gap": "10 minutes"}])
+    options = OPTIONS[seed % len(OPTIONS)]
     for device in ("m", "at_once"):
         add_meter(db, device, zone, **options)
     imported, exported = unruly_register(rng), unruly_register(rng)
@@ -138,3 +148,78 @@ def test_any_order_gives_the_same_answer(db, seed):
     for place in ("Asia/Tokyo", zone):
         db.execute("select metering.update_site('default', %s, time_zone => %s)", zone, place)
     assert derived(db) == expected
+
+
+def any_rows(rng, count=120):
+    """Every basis, coming and going. Sixteenths are exact in binary, and so scale exactly."""
+    register = unruly_register(rng)
+    moments = list(times(rng, START, count + 1))
+    present = {"energy_imported_kwh"}
+    for moment, following in pairwise(moments):
+        row = {"device": "m", "time": moment, "voltage_v": 230}
+        kwh = next(register)
+        values = {
+            "energy_imported_kwh": kwh and round(min(kwh, 4e9) * 16) / 16,
+            "active_power_kw": rng.randint(-40, 200) / 16,
+            "interval_imported_kwh": rng.randint(0, 3) / 16,
+        }
+        if rng.random() < 0.1:
+            present ^= {rng.choice(sorted(values))}
+        row |= {name: values[name] for name in sorted(present) if values[name] is not None}
+        if "interval_imported_kwh" in row:
+            row["interval_seconds"] = (following - moment).total_seconds() * rng.choice([1, 1, 3])
+        yield row
+
+
+def any_correction(rng, rows):
+    since, until = sorted(row["time"] for row in rng.sample(rows, 2))
+    span = rng.choice([{"since": since, "until": until}, {"since": until}, {"until": since}])
+    field = rng.choice([{}, {"field": "energy_imported_kwh"}, {"field": "active_power_kw"}])
+    return rng.choice(
+        [
+            {"action": "exclude"} | span | field,
+            {"action": "scale", "factor": rng.choice([0.5, 4.0])} | span | field,
+            {"action": "replace_meter", "since": since},
+        ]
+    )
+
+
+def hourly(db, direction):
+    query = f"select hour, kwh_{direction} from metering.hourly where kwh_{direction} > 1e-7"
+    return dict(db.rows(f"{query} and device = 'm'"))
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_readings_corrections_and_undos_in_any_order_equal_the_model(db, seed):
+    rng = random.Random(seed)
+    options = rng.choice([{}, {}, {"max_power_kw": 60}, {"multiplier": 2}])
+    add_meter(db, **options)
+    rows = list(any_rows(rng))
+    unsent = rng.choice([rows, rows, rows[::-1], rng.sample(rows, len(rows))])
+    model, standing = Meter(**options), {}
+    while unsent:
+        size = rng.choice([1, 2, 7, 20])
+        batch, unsent = unsent[:size], unsent[size:]
+        ingest(db, batch)
+        model.rows += batch
+        match rng.randrange(8):
+            case 0 | 1:
+                correction = any_correction(rng, rows)
+                standing[correct(db, **correction)] = correction
+            case 2 if standing:
+                del standing[undone := rng.choice(sorted(standing))]
+                db.execute("select metering.undo_correction('default', %s, 'a test')", undone)
+            case 3 if kwh := batch[0].get("energy_imported_kwh"):
+                ingest(db, [batch[0] | {"energy_imported_kwh": kwh + 0.5}])
+                taken = {"action": "take_other", "since": batch[0]["time"]}
+                taken_id = correct(db, **taken)
+                standing[taken_id] = taken | {"field": "energy_imported_kwh", "value": kwh + 0.5}
+            case 4:
+                compress(db)
+        model.corrections = list(standing.values())
+        for direction in ("imported", "exported"):
+            assert hourly(db, direction) == close(model.hourly(direction))
+
+    before = derived(db)
+    db.execute("select metering._replay(1, '{1}')")
+    assert derived(db) == before

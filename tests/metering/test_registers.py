@@ -53,7 +53,9 @@ def test_every_case_in_any_order_hot_and_cold(db):
                 for correction in case.get("corrections", []):
                     correct(db, device=device, **correction)
         for turn in range(max(map(len, batches))):
-            ingest(db, [row for each in batches for batch in each[turn : turn + 1] for row in batch])
+            ingest(
+                db, [row for each in batches for batch in each[turn : turn + 1] for row in batch]
+            )
             if "cold" in way and turn % 3 == 0:
                 compress(db)
 

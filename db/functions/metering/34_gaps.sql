@@ -1,11 +1,3 @@
--- How far a meter's readings reach: an interval's row covers the time until its end.
-create or replace function metering._known_until(
-    last_at timestamptz, last_values double precision[]
-) returns timestamptz language sql stable as $$
-    select last_at + coalesce(last_values[11], 0) * interval '1 second'
-$$;
-grant execute on function metering._known_until to waypost_app, waypost_analyst;
-
 -- False for the usual batch, which follows on from the last reading without a pause.
 create or replace function metering._may_change_gaps(
     last_at timestamptz, times timestamptz[], max_gap interval
@@ -27,33 +19,25 @@ create or replace function metering._note_gaps(
     st metering.meter_state, s metering.series, max_gap interval
 ) returns void language plpgsql as $$
 declare
-    ends timestamptz[] := s.times;
-    known_until timestamptz := metering._known_until(st.last_at, st.last_values);
+    covered tstzmultirange := (
+        select range_agg(tstzrange(u.t, u.t + coalesce(u.seconds, 0) * interval '1 second', '[]'))
+        from unnest(s.times, s.interval_seconds) u (t, seconds)
+    );
     remaining tstzmultirange;
 begin
-    if cardinality(array_remove(s.interval_seconds, null)) > 0 then
-        ends := array(
-            select u.t + coalesce(u.seconds, 0) * interval '1 second'
-            from unnest(s.times, s.interval_seconds) u (t, seconds)
-        );
-    end if;
     with touched as (
         delete from metering.gap g
         where g.tenant_id = st.tenant_id and g.meter_id = st.meter_id
-            and g.ended_at > s.times[1] and g.started_at <= metering._last(ends)
+            and g.ended_at > lower(covered) and g.started_at < upper(covered)
         returning tstzrange(g.started_at, g.ended_at, '()') as span
     ), open_before as (
         select t.span from touched t
         union all
-        values (tstzrange(null, st.first_at, '()')), (tstzrange(known_until, null, '()'))
-    ), left_open as (
-        select tstzrange(u.since, u.until, '()') as span
-        from (select unnest(array_prepend(null, ends)), unnest(s.times)) u (since, until)
-        where (u.until - u.since <= max_gap) is not true
+        values
+            (tstzrange(null, st.first_at, '()')),
+            (tstzrange(greatest(st.last_at, st.interval_until), null, '()'))
     )
-    select (select range_agg(o.span) from open_before o)
-        * (select range_agg(o.span) from left_open o)
-    into remaining;
+    select range_agg(o.span) - covered into remaining from open_before o;
 
     insert into metering.gap (tenant_id, meter_id, started_at, ended_at)
     select st.tenant_id, st.meter_id, lower(span), upper(span)

@@ -82,7 +82,8 @@ create or replace function metering._follows_on(
     select c.times is null or not is_net and 0 = all(c.vals) or (
         register.watch_kwh < any(c.vals) or register.watch_until < metering._last(c.times)
         or not is_net and register.zero_at > coalesce(register.good_at, '-infinity')
-        or greatest(st.power_at, st.interval_until) > coalesce(register.good_at, c.times[1])
+        or st.power_at > coalesce(register.good_at, c.times[1])
+        or st.interval_until >= coalesce(register.good_at, c.times[1])
     ) is not true
 $$;
 
@@ -107,22 +108,20 @@ begin
             r.interval_seconds[n]
         ];
     end if;
-    if s.interval_seconds is not null then
-        st := metering._note_intervals(st, s);
+    if s.interval_seconds is not null or 0 < any(r.interval_seconds) then
+        st := metering._note_intervals(st, r);
     end if;
     return st;
 end
 $$;
 
-create or replace function metering._note_intervals(st metering.meter_state, s metering.stretch)
+create or replace function metering._note_intervals(st metering.meter_state, s metering.series)
 returns metering.meter_state language plpgsql as $$
 begin
     with intervals as (
-        select u.t, u.seconds * interval '1 second' as length, coalesce(
-            u.t + u.seconds * interval '1 second',
-            date_bin('1 hour', u.t, '2000-01-01 00:00+00') + interval '1 hour'
-        ) as ends_at
+        select u.t, k.length, u.t + k.length as ends_at
         from unnest(s.times, s.interval_seconds) u (t, seconds)
+        cross join lateral (select coalesce(u.seconds, 0) * interval '1 second') k (length)
     ), long as (
         insert into metering.long_interval (tenant_id, meter_id, ends_at, time)
         select st.tenant_id, st.meter_id, i.ends_at, i.t
@@ -157,7 +156,7 @@ begin
         or s.interval_seconds is not null and st.power_at is not null
             and array_position(s.interval_seconds, null) is not null
         or (s.power).times is not null and (
-            st.interval_until > coalesce(st.power_at, s.since)
+            st.interval_until + interval '1 hour' > coalesce(st.power_at, s.since)
             or greatest((st.imported).good_at, (st.exported).good_at) > st.power_at
         )
     then

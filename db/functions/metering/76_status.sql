@@ -1,3 +1,11 @@
+-- How far a meter's readings reach: an interval's row covers the time until its end.
+create or replace function metering._known_until(
+    last_at timestamptz, last_values double precision[]
+) returns timestamptz language sql stable as $$
+    select last_at + coalesce(last_values[11], 0) * interval '1 second'
+$$;
+grant execute on function metering._known_until to waypost_app, waypost_analyst;
+
 create or replace view metering._latest as
 select
     m.tenant,
