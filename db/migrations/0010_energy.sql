@@ -191,7 +191,32 @@ alter type metering.register add attribute pace double precision;
 alter type metering.register add attribute watch_kwh double precision;
 alter type metering.register add attribute watch_until timestamptz;
 
+-- The hour of a meter's last reading, while rows before `ends` can go to its tail, and the settings
+-- that judging those takes.
+create type metering.open_hour as (
+    hour timestamptz,
+    day date,
+    ends timestamptz,
+    max_gap interval,
+    max_power_kw double precision,
+    multiplier double precision
+);
+
+-- What the rows of the open hour add to its rows in metering.hour and metering.day.
+create type metering.tail as (
+    samples integer,
+    power_samples integer,
+    basis integer,
+    power_sum double precision,
+    power_min double precision,
+    power_max double precision,
+    energy_in double precision,
+    energy_out double precision
+);
+
 alter table metering.meter_state
+add column open_hour metering.open_hour,
+add column tail metering.tail,
 -- No interval reaches further.
 add column interval_until timestamptz,
 -- The latest sample that only its neighbours can show to be possible.
@@ -327,6 +352,16 @@ begin
     end if;
 end
 $$;
+-- The earlier release knows no tails.
+do $$
+begin
+    if to_regproc('metering._fold_tails') is not null then
+        perform metering._fold_tails(st.tenant_id, array_agg(st.meter_id))
+        from metering.meter_state st
+        group by st.tenant_id;
+    end if;
+end
+$$;
 drop view if exists metering._hour_totals, metering._meter_rules, metering._visible_meters cascade;
 delete from core.job where name = 'metering.catch_up';
 
@@ -366,7 +401,9 @@ alter column interpolated set not null, alter column has_reset set not null;
 update metering.meter_state set longest_interval = '400 days' where longest_interval >= '24 hours';
 alter table metering.meter_state
 drop column interval_until cascade, drop column large_at cascade, drop column is_corrected cascade,
-drop column journalled cascade, drop column stale_from cascade;
+drop column journalled cascade, drop column stale_from cascade,
+drop column open_hour cascade, drop column tail cascade;
+drop type metering.open_hour, metering.tail cascade;
 alter type metering.register drop attribute good_at;
 alter type metering.register drop attribute changed_at;
 alter type metering.register drop attribute pace;

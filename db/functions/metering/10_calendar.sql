@@ -9,6 +9,11 @@ returns timestamptz language sql immutable as $$
     select day::timestamp at time zone 'UTC'
 $$;
 
+create or replace function metering._utc_hour(moment timestamptz)
+returns timestamptz language sql immutable as $$
+    select date_bin('1 hour', moment, '2000-01-01 00:00+00')
+$$;
+
 -- Where clocks go back to midnight, PostgreSQL picks the second one; the day began at the first.
 create or replace function metering._day_start(day date, time_zone text)
 returns timestamptz language sql stable as $$

@@ -273,13 +273,17 @@ from metering._visible_meters m
 join metering.meter_state st using (tenant_id, meter_id);
 comment on view metering.devices is 'Meters. The device is the id that their rows carry.';
 
--- Takes meters for writing, in one order for everybody.
+-- Takes meters for writing, in one order for everybody. Returns how many of them still exist.
 create or replace function metering._lock_meters(tenant_id integer, meter_ids integer[])
-returns void language plpgsql as $$
+returns integer language plpgsql as $$
+declare
+    locked integer;
 begin
     perform from metering.meter_state st
     where st.tenant_id = _lock_meters.tenant_id and st.meter_id = any(meter_ids)
     order by st.meter_id
     for no key update;
+    get diagnostics locked = row_count;
+    return locked;
 end
 $$;

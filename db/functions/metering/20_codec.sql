@@ -111,6 +111,7 @@ end
 $$;
 
 -- A series of one UTC day, in time order, as a block.
+call metering._define($define$
 create or replace function metering._pack_block(tenant_id integer, s metering.series)
 returns metering.block language plpgsql stable as $$
 declare
@@ -130,54 +131,33 @@ begin
     end if;
     return (
         tenant_id, s.meter_id, metering._utc_day(s.times[1]), readings, s.times[1], step, seconds,
-        metering._pack(s.active_power_kw), metering._pack(s.reactive_power_kvar),
-        metering._pack(s.apparent_power_kva), metering._pack(s.power_factor),
-        metering._pack(s.voltage_v), metering._pack(s.frequency_hz),
-        metering._pack(s.energy_imported_kwh), metering._pack(s.energy_exported_kwh),
-        metering._pack(s.interval_imported_kwh), metering._pack(s.interval_exported_kwh),
-        metering._pack(s.interval_seconds),
+        <<metering._pack(s.@)>>, metering._pack(s.interval_seconds),
         metering._pack(array(select array_position(names, n) from unnest(s.sources) n)),
         nullif(names, '{}')
     )::metering.block;
 end
 $$;
+$define$);
 
 -- The planner inlines this, so only the columns and rows that a query keeps are decoded.
 -- Takes a row of metering.block. Neither this nor _rows may name a table's row type: to Citus, a
 -- table depends on the functions of each view that reads it, and that would close a circle.
+call metering._define($define$
 create or replace function metering._unpack_block(b anyelement)
 returns table (
-    tenant_id integer, meter_id integer, "time" timestamptz, active_power_kw double precision,
-    reactive_power_kvar double precision, apparent_power_kva double precision,
-    power_factor double precision, voltage_v double precision, frequency_hz double precision,
-    energy_imported_kwh double precision, energy_exported_kwh double precision,
-    interval_imported_kwh double precision, interval_exported_kwh double precision,
+    tenant_id integer, meter_id integer, "time" timestamptz, <<@ double precision>>,
     interval_seconds double precision, source text
 ) language sql immutable parallel safe as $$
     select
         c.tenant_id, c.meter_id,
         coalesce(n.even, c.first_at + metering._unpack(c.seconds, i) * interval '1 second'),
-        metering._unpack(c.active, i), metering._unpack(c.reactive, i),
-        metering._unpack(c.apparent, i), metering._unpack(c.factor, i),
-        metering._unpack(c.voltage, i), metering._unpack(c.frequency, i),
-        metering._unpack(c.imported, i), metering._unpack(c.exported, i),
-        metering._unpack(c.interval_in, i), metering._unpack(c.interval_out, i),
-        metering._unpack(c.interval_seconds, i),
+        <<metering._unpack(c.@, i)>>, metering._unpack(c.interval_seconds, i),
         c.source_names[metering._unpack(c.source, i)::integer]
     from (
         select
             b.tenant_id, b.meter_id, b.readings, b.first_at, b.step,
             metering._loaded(b.seconds) as seconds,
-            metering._loaded(b.active_power_kw) as active,
-            metering._loaded(b.reactive_power_kvar) as reactive,
-            metering._loaded(b.apparent_power_kva) as apparent,
-            metering._loaded(b.power_factor) as factor,
-            metering._loaded(b.voltage_v) as voltage,
-            metering._loaded(b.frequency_hz) as frequency,
-            metering._loaded(b.energy_imported_kwh) as imported,
-            metering._loaded(b.energy_exported_kwh) as exported,
-            metering._loaded(b.interval_imported_kwh) as interval_in,
-            metering._loaded(b.interval_exported_kwh) as interval_out,
+            <<metering._loaded(b.@) as @>>,
             metering._loaded(b.interval_seconds) as interval_seconds,
             metering._loaded(b.source) as source,
             b.source_names[:] as source_names
@@ -189,6 +169,7 @@ returns table (
             generate_series(c.first_at, c.first_at + c.step * (c.readings - 1), c.step)
     ) n (i, even)
 $$;
+$define$);
 
 -- The view of measurements calls these with its reader's rights. They read no table.
 grant execute on function

@@ -1,20 +1,15 @@
+call metering._define($define$
 create or replace function metering._rows(tenant_id integer, batch metering.series[])
 returns table (
-    tenant_id integer, meter_id integer, "time" timestamptz, active_power_kw double precision,
-    reactive_power_kvar double precision, apparent_power_kva double precision,
-    power_factor double precision, voltage_v double precision, frequency_hz double precision,
-    energy_imported_kwh double precision, energy_exported_kwh double precision,
-    interval_imported_kwh double precision, interval_exported_kwh double precision,
+    tenant_id integer, meter_id integer, "time" timestamptz, <<@ double precision>>,
     interval_seconds double precision, source text
 ) language sql immutable parallel safe as $$
     select
-        tenant_id, s.meter_id, unnest(s.times), unnest(s.active_power_kw),
-        unnest(s.reactive_power_kvar), unnest(s.apparent_power_kva), unnest(s.power_factor),
-        unnest(s.voltage_v), unnest(s.frequency_hz), unnest(s.energy_imported_kwh),
-        unnest(s.energy_exported_kwh), unnest(s.interval_imported_kwh),
-        unnest(s.interval_exported_kwh), unnest(s.interval_seconds), unnest(s.sources)
+        tenant_id, s.meter_id, unnest(s.times), <<unnest(s.@)>>, unnest(s.interval_seconds),
+        unnest(s.sources)
     from unnest(batch) s
 $$;
+$define$);
 -- The view of measurements calls this with its reader's rights. It reads no table.
 grant execute on function metering._rows to waypost_app, waypost_analyst;
 
@@ -50,43 +45,73 @@ create or replace function metering._read_at(
     where times[width_bucket(r.time, times)] = r.time
 $$;
 
+-- Whether a meter surely has no reading from one time to another. It decodes nothing.
+create or replace function metering._is_vacant(
+    tenant_id integer, meter_id integer, since timestamptz, until timestamptz
+) returns boolean language plpgsql stable as $$
+begin
+    return not exists (
+        select from metering.reading r
+        where r.tenant_id = $1 and r.meter_id = $2 and r.time between since and until
+    ) and not exists (
+        select from metering.run n
+        where n.tenant_id = $1 and n.meter_id = $2
+            and n.time > since - interval '24 hours' and n.time <= until and n.last_at >= since
+    ) and not exists (
+        select from metering.block b
+        where b.tenant_id = $1 and b.meter_id = $2
+            and b.day between metering._utc_day(since) and metering._utc_day(until)
+    );
+end
+$$;
+
 -- Readings of one meter, given in time order, as a series.
+call metering._define($define$
 create or replace function metering._series(readings metering.reading[])
 returns metering.series language plpgsql immutable as $$
 begin
     return (
         select (
-            min(r.meter_id), array_agg(r.time), array_agg(r.active_power_kw),
-            array_agg(r.reactive_power_kvar), array_agg(r.apparent_power_kva),
-            array_agg(r.power_factor), array_agg(r.voltage_v), array_agg(r.frequency_hz),
-            array_agg(r.energy_imported_kwh), array_agg(r.energy_exported_kwh),
-            array_agg(r.interval_imported_kwh), array_agg(r.interval_exported_kwh),
-            array_agg(r.interval_seconds), array_agg(r.source)
+            min(r.meter_id), array_agg(r.time), <<array_agg(r.@)>>, array_agg(r.interval_seconds),
+            array_agg(r.source)
         )::metering.series
         from unnest(readings) r
     );
 end
 $$;
+$define$);
 
+call metering._define($define$
 create or replace function metering._read_series(
     tenant_id integer, meter_id integer, since timestamptz, until timestamptz
 ) returns metering.series language plpgsql as $$
 begin
-    return metering._series(array(
-        select r from metering._read(tenant_id, meter_id, since, until) r order by r.time
-    ));
+    return (
+        select (
+            _read_series.meter_id, array_agg(r.time), <<array_agg(r.@)>>,
+            array_agg(r.interval_seconds), array_agg(r.source)
+        )::metering.series
+        from (select * from metering._read($1, $2, since, until) k order by k.time) r
+    );
 end
 $$;
+$define$);
 
+call metering._define($define$
 create or replace function metering._slice(s metering.series, i integer, j integer)
 returns metering.series language sql immutable as $$
     select case when j - i + 1 = cardinality(s.times) then s else (
-        s.meter_id, s.times[i:j], s.active_power_kw[i:j], s.reactive_power_kvar[i:j],
-        s.apparent_power_kva[i:j], s.power_factor[i:j], s.voltage_v[i:j], s.frequency_hz[i:j],
-        s.energy_imported_kwh[i:j], s.energy_exported_kwh[i:j], s.interval_imported_kwh[i:j],
-        s.interval_exported_kwh[i:j], s.interval_seconds[i:j], s.sources[i:j]
+        s.meter_id, s.times[i:j], <<s.@[i:j]>>, s.interval_seconds[i:j], s.sources[i:j]
     )::metering.series end
 $$;
+$define$);
+
+call metering._define($define$
+create or replace function metering._last_values(s metering.series)
+returns double precision[] language sql immutable as $$
+    select array[<<s.@[cardinality(s.times)]>>, s.interval_seconds[cardinality(s.times)]]
+$$;
+$define$);
 
 create or replace function metering._last(items anyarray)
 returns anyelement language sql immutable as $$

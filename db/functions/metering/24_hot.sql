@@ -6,29 +6,31 @@ returns void language plpgsql as $$
 declare
     shortest_run constant integer := 16;
     runs metering.series[];
-    singles metering.series[];
+    singles metering.series[] := batch;
 begin
-    with parts as (
-        select s as part from unnest(batch) s where cardinality(s.times) < shortest_run
-        union all
-        select metering._slice(s, d.i, d.j)
-        from unnest(batch) s
-        cross join lateral (
-            select
-                metering._count_before(midnight, s.times) + 1,
-                metering._count_before(midnight + interval '24 hours', s.times)
-            from generate_series(
-                date_trunc('day', s.times[1], 'UTC'), metering._last(s.times), interval '24 hours'
-            ) midnight
-            offset 0
-        ) d (i, j)
-        where cardinality(s.times) >= shortest_run and d.i <= d.j
-    )
-    select
-        array_agg(p.part) filter (where cardinality((p.part).times) >= shortest_run),
-        array_agg(p.part) filter (where cardinality((p.part).times) < shortest_run)
-    into runs, singles
-    from parts p;
+    if exists (select from unnest(batch) s where cardinality(s.times) >= shortest_run) then
+        with parts as (
+            select s as part from unnest(batch) s where cardinality(s.times) < shortest_run
+            union all
+            select metering._slice(s, d.i, d.j)
+            from unnest(batch) s
+            cross join lateral (
+                select
+                    metering._count_before(midnight, s.times) + 1,
+                    metering._count_before(midnight + interval '24 hours', s.times)
+                from generate_series(
+                    date_trunc('day', s.times[1], 'UTC'), metering._last(s.times), '24 hours'
+                ) midnight
+                offset 0
+            ) d (i, j)
+            where cardinality(s.times) >= shortest_run and d.i <= d.j
+        )
+        select
+            array_agg(p.part) filter (where cardinality((p.part).times) >= shortest_run),
+            array_agg(p.part) filter (where cardinality((p.part).times) < shortest_run)
+        into runs, singles
+        from parts p;
+    end if;
     if runs is not null then
         insert into metering.run
         select tenant_id, s.meter_id, s.times[1], metering._last(s.times), s from unnest(runs) s;

@@ -17,10 +17,19 @@ returns double precision language sql immutable as $$
     select metering._billionths(value) * factor / 1e9
 $$;
 
--- The fields that totals are made of, which are those that can be scaled or excluded.
-create or replace function metering._counted_fields()
-returns text[] language sql immutable as $$
-    select array(select f from unnest(metering._fields()) f where f ~ '_kwh?$')
+create or replace function metering._all_scaled(vals double precision[], factor double precision)
+returns double precision[] language plpgsql immutable as $$
+begin
+    for i in 1..coalesce(cardinality(vals), 0) loop
+        vals[i] := metering._scaled(vals[i], factor);
+    end loop;
+    return vals;
+end
+$$;
+
+create or replace function metering._multiplied(vals double precision[], factor double precision)
+returns double precision[] language sql immutable as $$
+    select case when factor = 1 then vals else metering._all_scaled(vals, factor) end
 $$;
 
 -- The standing corrections of a meter that bear on the readings between two times. Values are
@@ -72,10 +81,7 @@ begin
             from unnest(times, vals) u (t, v)
         );
     end loop;
-    if multiplier <> 1 then
-        return array(select metering._scaled(v, multiplier) from unnest(vals) v);
-    end if;
-    return vals;
+    return metering._multiplied(vals, multiplier);
 end
 $$;
 
@@ -96,25 +102,16 @@ begin
 end
 $$;
 
+-- Only the counted fields of the result mean anything.
+call metering._define($define$
 create or replace function metering._corrected_series(
     r metering.series, multiplier double precision, corrections metering.correction[]
 ) returns metering.series language plpgsql immutable as $$
 begin
-    r.active_power_kw := metering._corrected(
-        'active_power_kw', r.times, r.active_power_kw, multiplier, corrections
-    );
-    r.energy_imported_kwh := metering._corrected(
-        'energy_imported_kwh', r.times, r.energy_imported_kwh, multiplier, corrections
-    );
-    r.energy_exported_kwh := metering._corrected(
-        'energy_exported_kwh', r.times, r.energy_exported_kwh, multiplier, corrections
-    );
-    r.interval_imported_kwh := metering._corrected(
-        'interval_imported_kwh', r.times, r.interval_imported_kwh, multiplier, corrections
-    );
-    r.interval_exported_kwh := metering._corrected(
-        'interval_exported_kwh', r.times, r.interval_exported_kwh, multiplier, corrections
-    );
-    return r;
+    return (
+        r.meter_id, r.times, <<metering._corrected('@', r.times, r.@, multiplier, corrections)>>,
+        r.interval_seconds, r.sources
+    )::metering.series;
 end
 $$;
+$define$);

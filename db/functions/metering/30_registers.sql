@@ -342,7 +342,8 @@ end
 $$;
 
 -- Judges the readings that follow a footing, which is null at the start of a register. The loop
--- itself takes the steps that are plainly good.
+-- itself takes the steps that are plainly good. It runs for every reading of a backfill, so it
+-- holds the footing in plain variables.
 create or replace function metering._judge_register(
     rules metering._meter_rules, replacements timestamptz[], field text, start metering.footing,
     c metering.curve
@@ -350,109 +351,116 @@ create or replace function metering._judge_register(
 declare
     is_net constant boolean := rules.register = 'net';
     limit_kw constant double precision := rules.max_power_kw;
-    f metering.footing := start;
-    v metering.verdict;
-    times timestamptz[];
-    vals double precision[];
-    fell integer[];
-    n integer;
-    i integer := 1;
+    surely_kw constant double precision := metering._step_ceiling(limit_kw, null, true);
+    readings constant metering.curve :=
+        case when is_net then c else metering._without_idle_zeros(c) end;
+    times constant timestamptz[] := readings.times;
+    vals constant double precision[] := readings.vals;
+    n constant integer := coalesce(cardinality(times), 0);
+    fell constant integer[] :=
+        case when not is_net and metering._has_drop(vals) then metering._first_lower(vals) end;
+    i integer := case when start.time is null then 2 else 1 end;
+    good_at timestamptz := coalesce(start.time, times[1]);
+    good_kwh double precision := coalesce(start.kwh, vals[1]);
+    changed_at timestamptz := coalesce(start.changed_at, times[1]);
+    pace double precision := start.pace;
+    next_hour timestamptz := metering._utc_hour(good_at) + interval '1 hour';
     stop timestamptz := 'infinity';
+    moment timestamptz;
+    kwh double precision;
     rise double precision;
     kw double precision;
     ruling metering.ruling;
     level double precision := 0;
     fallen double precision := 0;
-    good timestamptz[];
-    levels double precision[];
-    falls double precision[];
+    good timestamptz[] := array[good_at];
+    levels double precision[] := '{0}';
+    falls double precision[] := case when is_net then levels end;
     holes tstzmultirange := '{}';
     checkpoints metering.footing[];
     doubts metering.doubt[];
-begin
-    c := case when is_net then c else metering._without_idle_zeros(c) end;
-    times := c.times;
-    vals := c.vals;
-    n := coalesce(cardinality(times), 0);
-    if f.time is null and n = 0 then
-        return null;
-    elsif f.time is null then
-        f := (times[1], vals[1], times[1], null);
-        i := 2;
-    end if;
-    good := array[f.time];
-    levels := '{0}';
-    falls := '{0}';
-    if not is_net and metering._has_drop(vals) then
-        fell := metering._first_lower(vals);
-    end if;
-    if replacements is not null or rules.register = 'daily' then
-        stop := metering._next_start(rules, replacements, f.time);
-    end if;
-    v.sure_until := least(
+    watch_kwh double precision;
+    sure_until timestamptz := least(
         coalesce(times[n - 12], '-infinity'),
         times[n] - metering._glitch_span() - interval '1 microsecond'
     );
+begin
+    if good_at is null then
+        return null;
+    elsif replacements is not null or rules.register = 'daily' then
+        stop := metering._next_start(rules, replacements, good_at);
+    end if;
 
     while i <= n loop
-        rise := metering._rise(f.kwh, vals[i]);
-        kw := metering._pace(rise, f.changed_at, times[i]);
-        if rise < 0 and not is_net or times[i] >= stop
-            or kw > metering._step_ceiling(limit_kw, f.pace, metering._touches_zero(f.kwh, vals[i]))
-            or fell is not null and rise > 0 and 2 * (vals[i] - f.kwh)
-                > vals[fell[i] - 1] - greatest(vals[fell[i]], f.kwh)
+        moment := times[i];
+        kwh := vals[i];
+        rise := metering._rise(good_kwh, kwh);
+        kw := metering._pace(rise, changed_at, moment);
+        if rise < 0 and not is_net or moment >= stop
+            or kw > surely_kw
+                and kw > metering._step_ceiling(limit_kw, pace, metering._touches_zero(good_kwh, kwh))
+            or fell is not null and rise > 0
+                and 2 * (kwh - good_kwh) > vals[fell[i] - 1] - greatest(vals[fell[i]], good_kwh)
         then
-            ruling := metering._rule_on_step(rules, replacements, f, c, i, fell[i]);
+            ruling := metering._rule_on_step(
+                rules, replacements, (good_at, good_kwh, changed_at, pace), readings, i, fell[i]
+            );
             if ruling.kind is not null then
                 doubts := doubts || (
-                    times[i], times[ruling.next - 1], field, ruling.kind, vals[i],
-                    ruling.impossible, coalesce(times[ruling.looked], 'infinity')
+                    moment, times[ruling.next - 1], field, ruling.kind, kwh, ruling.impossible,
+                    coalesce(times[ruling.looked], 'infinity')
                 )::metering.doubt;
             end if;
             if ruling.looked > n then
-                v.watch_kwh := least(v.watch_kwh, ruling.watch_kwh);
-                v.sure_until := least(v.sure_until, f.time);
+                watch_kwh := least(watch_kwh, ruling.watch_kwh);
+                sure_until := least(sure_until, good_at);
             end if;
             if ruling.kind in ('dip', 'spike') then
                 i := ruling.next;
                 continue;
             elsif ruling.rise is null then
-                holes := holes + tstzmultirange(tstzrange(f.time, times[i]));
+                holes := holes + tstzmultirange(tstzrange(good_at, moment));
             elsif ruling.starts is not null then
                 good := good || ruling.starts;
                 levels := levels || level;
             end if;
             rise := ruling.rise;
-            kw := metering._pace(rise, f.changed_at, times[i]);
-            if times[i] >= stop then
-                stop := metering._next_start(rules, replacements, times[i]);
+            kw := metering._pace(rise, changed_at, moment);
+            if moment >= stop then
+                stop := metering._next_start(rules, replacements, moment);
             end if;
         end if;
 
-        if date_bin('1 hour', times[i], '2000-01-01 00:00+00') > f.time and f.kwh <> 0 then
-            checkpoints := checkpoints || f;
+        if moment >= next_hour then
+            next_hour := metering._utc_hour(moment) + interval '1 hour';
+            -- Whether a zero is a reading depends on the next one.
+            if good_kwh <> 0 then
+                checkpoints := checkpoints || (good_at, good_kwh, changed_at, pace)::metering.footing;
+            end if;
         end if;
         if rise > 0 then
             level := level + rise;
-            f := (times[i], vals[i], times[i], kw);
+            changed_at := moment;
+            pace := kw;
         elsif rise < 0 then
             fallen := fallen - rise;
-            f := (times[i], vals[i], times[i], kw);
-        elsif rise = 0 and vals[i] >= f.kwh then
-            f := (times[i], vals[i], f.changed_at, f.pace);
-        else
-            f := (times[i], vals[i], times[i], f.pace);
+            changed_at := moment;
+            pace := kw;
+        elsif rise is null or metering._rise(good_kwh, kwh) <> 0 then
+            changed_at := moment;
         end if;
-        good := good || f.time;
-        levels := levels || level;
+        good_at := moment;
+        good_kwh := kwh;
+        good := array_append(good, moment);
+        levels := array_append(levels, level);
         if is_net then
-            falls := falls || fallen;
+            falls := array_append(falls, fallen);
         end if;
         i := i + 1;
     end loop;
     return (
-        (good, levels, holes)::metering.climb, case when is_net then falls end, checkpoints, f,
-        doubts, v.watch_kwh, v.sure_until
+        (good, levels, holes)::metering.climb, falls, checkpoints,
+        (good_at, good_kwh, changed_at, pace)::metering.footing, doubts, watch_kwh, sure_until
     )::metering.verdict;
 end
 $$;

@@ -52,6 +52,17 @@ create or replace function metering._power_in_hour(
     ) u (kw)
 $$;
 
+-- The energy between two samples of power: import for a direction of 1, and export for -1.
+create or replace function metering._trapezoid(
+    direction double precision, a double precision, b double precision, since timestamptz,
+    until timestamptz
+) returns double precision language sql immutable as $$
+    select round((
+        metering._billionths(greatest(direction * a, 0))
+        + metering._billionths(greatest(direction * b, 0))
+    ) / 2 * metering._seconds(since, until) / 3600)
+$$;
+
 -- The time that a register accounts for.
 create or replace function metering._cover(c metering.climb)
 returns tstzmultirange language sql immutable as $$
@@ -63,7 +74,8 @@ create or replace function metering._needs_filling(s metering.stretch)
 returns boolean language sql immutable as $$
     select s.interval_seconds is not null or cardinality((s.power).times) > 1 and (
         not metering._cover(s.climb_in)
-            @> tstzrange((s.power).times[1], metering._last((s.power).times))
+            @> (tstzrange((s.power).times[1], metering._last((s.power).times))
+                * tstzrange(s.since, s.until, '[]'))
         or 0 > any((s.power).vals)
     )
 $$;
@@ -98,7 +110,7 @@ begin
             case when i.seconds is null then tstzrange(h.t, h.t + interval '1 hour') else i.span end
         ), '{}') as spans
         from intervals i
-        cross join date_bin('1 hour', lower(i.span), '2000-01-01 00:00+00') h (t)
+        cross join metering._utc_hour(lower(i.span)) h (t)
     ), pieces as (
         select
             i.span, i.amount, uncovered * multirange(i.span) as parts,
@@ -108,11 +120,7 @@ begin
         union all
         select
             tstzrange(p.t, p.next_t),
-            round(
-                (greatest(direction * round(p.kw * 1e9), 0)
-                    + greatest(direction * round(p.next_kw * 1e9), 0))
-                / 2 * metering._seconds(p.t, p.next_t) / 3600
-            ),
+            metering._trapezoid(direction, p.kw, p.next_kw, p.t, p.next_t),
             l.spans * multirange(tstzrange(p.t, p.next_t)),
             case when not exported then 3 end, false
         from unnest((s.power).times, (s.power).times[2:], (s.power).vals, (s.power).vals[2:])
@@ -230,25 +238,7 @@ begin
 end
 $$;
 
-create or replace view metering._hour_totals as
-select
-    h.tenant_id,
-    h.meter_id,
-    h.hour,
-    h.samples,
-    h.power_samples,
-    h.basis,
-    h.power_sum,
-    h.power_min,
-    h.power_max,
-    coalesce(h.energy_in, 0) as energy_in,
-    coalesce(h.energy_out, 0) as energy_out,
-    h.interpolated or h.samples = 0 as interpolated,
-    h.has_reset,
-    h.has_anomaly
-from metering.hour h;
-
--- Sums the days that the stretches touch, from their hours.
+-- Sums the days that the stretches touch, from their hours. The meters have no tails.
 create or replace function metering._sum_days(tenant_id integer, stretches metering.stretch[])
 returns void language plpgsql as $$
 begin
@@ -262,9 +252,9 @@ begin
     cross join lateral (
         select
             sum(h.samples), sum(h.power_samples), max(h.basis), sum(h.power_sum), min(h.power_min),
-            max(h.power_max), sum(h.energy_in), sum(h.energy_out), bool_or(h.interpolated),
-            bool_or(h.has_reset), bool_or(h.has_anomaly)
-        from metering._hour_totals h
+            max(h.power_max), coalesce(sum(h.energy_in), 0), coalesce(sum(h.energy_out), 0),
+            bool_or(h.interpolated or h.samples = 0), bool_or(h.has_reset), bool_or(h.has_anomaly)
+        from metering.hour h
         where h.tenant_id = _sum_days.tenant_id and h.meter_id = s.meter_id
             and h.hour >= d.starts and h.hour < d.ends
         having count(*) > 0

@@ -91,22 +91,15 @@ $$;
 create or replace function metering._advance(
     st metering.meter_state, r metering.series, s metering.stretch
 ) returns metering.meter_state language plpgsql as $$
-declare
-    n integer := cardinality(r.times);
 begin
     st.first_at := least(st.first_at, r.times[1]);
     st.hot_since := least(st.hot_since, r.times[1]);
     st.large_at := greatest(st.large_at, s.large_at);
     st.imported := metering._extended(st.imported, s.raw_in);
     st.exported := metering._extended(st.exported, s.raw_out);
-    if r.times[n] >= coalesce(st.last_at, '-infinity') then
-        st.last_at := r.times[n];
-        st.last_values := array[
-            r.active_power_kw[n], r.reactive_power_kvar[n], r.apparent_power_kva[n],
-            r.power_factor[n], r.voltage_v[n], r.frequency_hz[n], r.energy_imported_kwh[n],
-            r.energy_exported_kwh[n], r.interval_imported_kwh[n], r.interval_exported_kwh[n],
-            r.interval_seconds[n]
-        ];
+    if metering._last(r.times) >= coalesce(st.last_at, '-infinity') then
+        st.last_at := metering._last(r.times);
+        st.last_values := metering._last_values(r);
     end if;
     if s.interval_seconds is not null or 0 < any(r.interval_seconds) then
         st := metering._note_intervals(st, r);
@@ -205,6 +198,7 @@ begin
 end
 $$;
 
+-- Their tails must have been folded.
 create or replace function metering._save_states(tenant_id integer, states metering.meter_state[])
 returns void language plpgsql as $$
 begin
@@ -212,7 +206,8 @@ begin
         first_at = n.first_at, last_at = n.last_at, last_values = n.last_values,
         power_at = n.power_at, power_kw = n.power_kw, longest_interval = n.longest_interval,
         imported = n.imported, exported = n.exported, hot_since = n.hot_since,
-        interval_until = n.interval_until, large_at = n.large_at, stale_from = n.stale_from
+        interval_until = n.interval_until, large_at = n.large_at, stale_from = n.stale_from,
+        open_hour = n.open_hour, tail = null
     from unnest(states) n
     where m.tenant_id = _save_states.tenant_id and m.meter_id = n.meter_id;
 end
@@ -231,6 +226,7 @@ declare
     states metering.meter_state[];
     continued metering.stretch[];
 begin
+    perform metering._fold_tails(tenant_id, array(select s.meter_id from unnest(batch) s));
     for work in
         select s as series, row(r.*)::metering._meter_rules as rules,
             row(m.*)::metering.meter_state as state
@@ -255,6 +251,7 @@ begin
                 work.rules, metering._advance(st, work.series, stretch), stretch.times
             );
         end if;
+        st.open_hour := metering._open_hour(work.rules, st);
         states := array_append(states, st);
     end loop;
 

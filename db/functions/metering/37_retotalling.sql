@@ -7,21 +7,26 @@ create or replace function metering._read_stretch(
 declare
     margin interval := metering._sample_reach(rules, st);
     since timestamptz := lower(hours) - margin - st.longest_interval;
+    r metering.series := metering._read_series(
+        st.tenant_id, st.meter_id, since,
+        least(upper(hours) + margin, st.last_at) + interval '1 microsecond'
+    );
+    long metering.reading[];
     s metering.stretch;
 begin
-    s := metering._stretch(rules, st, metering._series(array(
-        select r from metering._read(
-            st.tenant_id, st.meter_id, since,
-            least(upper(hours) + margin, st.last_at) + interval '1 microsecond'
-        ) r
-        union all
-        select r
+    if st.interval_until is not null then
+        select array_agg(k::metering.reading order by k.time) into long
         from metering.long_interval i
-        cross join metering._read_at(st.tenant_id, st.meter_id, array[i.time]) r
+        cross join metering._read_at(st.tenant_id, st.meter_id, array[i.time]) k
         where i.tenant_id = st.tenant_id and i.meter_id = st.meter_id
-            and i.ends_at > lower(hours) and i.time < since
-        order by 1
-    )));
+            and i.ends_at > lower(hours) and i.time < since;
+    end if;
+    if long is not null then
+        r := metering._series(
+            long || array(select k::metering.reading from metering._rows(st.tenant_id, array[r]) k)
+        );
+    end if;
+    s := metering._stretch(rules, st, r);
     s.since := lower(hours);
     s.until := upper(hours) - interval '1 microsecond';
     return s;

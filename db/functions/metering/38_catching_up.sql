@@ -42,7 +42,7 @@ $$;
 grant execute on function metering._differs to waypost_app, waypost_analyst;
 
 -- Checks a meter's stale totals, in steps of about 10,000 readings or 2,000 hours: so many steps,
--- or all. Returns its state.
+-- or all. Returns its state, with its tail folded and no open hour.
 create or replace function metering._catch_up(
     tenant_id integer, meter_id integer, steps integer default null
 ) returns metering.meter_state language plpgsql
@@ -53,6 +53,8 @@ declare
     rules metering._meter_rules := metering._rules(tenant_id, meter_id);
     until timestamptz;
 begin
+    perform metering._fold_tails(tenant_id, array[meter_id]);
+    st.open_hour := null;
     while st.stale_from is not null and (steps > 0) is not false loop
         select min(c.hour) into until
         from (

@@ -1,14 +1,5 @@
 -- Reads a batch of rows in our own shape into one series per device.
 
-create or replace function metering._fields()
-returns text[] language sql immutable as $$
-    select array[
-        'active_power_kw', 'reactive_power_kvar', 'apparent_power_kva', 'power_factor',
-        'voltage_v', 'frequency_hz', 'energy_imported_kwh', 'energy_exported_kwh',
-        'interval_imported_kwh', 'interval_exported_kwh', 'interval_seconds'
-    ]
-$$;
-
 create or replace function metering._check_size(bytes bigint, row_count bigint)
 returns void language plpgsql immutable as $$
 begin
@@ -53,6 +44,7 @@ $$;
 
 -- Raises a data_exception if any row holds a value of the wrong type. Hashing keeps the rows of
 -- each group in their order, which sorting would not.
+call metering._define($define$
 create or replace function metering._group_rows(
     tenant_id integer, rows json, received_at timestamptz, by_uuid boolean
 ) returns metering.parsed[] language plpgsql stable set enable_sort = off as $$
@@ -63,12 +55,8 @@ begin
     return array(
         select (
             r.device, r.problem, array_agg(r.place), (
-                null, array_agg(r.moment), array_agg(r.active_power_kw),
-                array_agg(r.reactive_power_kvar), array_agg(r.apparent_power_kva),
-                array_agg(r.power_factor), array_agg(r.voltage_v), array_agg(r.frequency_hz),
-                array_agg(r.energy_imported_kwh), array_agg(r.energy_exported_kwh),
-                array_agg(r.interval_imported_kwh), array_agg(r.interval_exported_kwh),
-                array_agg(r.interval_seconds), array_agg(r.source)
+                null, array_agg(r.moment), <<array_agg(r.@)>>, array_agg(r.interval_seconds),
+                array_agg(r.source)
             )::metering.series
         )::metering.parsed
         from (
@@ -98,21 +86,10 @@ begin
                         when by_uuid then core._parse_time(j.time)
                         else metering._parse_row_time(tenant_id, j.device_text, j.time, received_at)
                     end as moment,
-                    greatest(
-                        abs(j.active_power_kw), abs(j.reactive_power_kvar),
-                        abs(j.apparent_power_kva), abs(j.power_factor),
-                        abs(j.voltage_v), abs(j.frequency_hz),
-                        abs(j.energy_imported_kwh), abs(j.energy_exported_kwh),
-                        abs(j.interval_imported_kwh), abs(j.interval_exported_kwh)
-                    ) as largest
+                    greatest(<<abs(j.@)>>) as largest
                 from rows from (json_to_recordset(rows) as (
-                    device text, "(fault)" text, time text, active_power_kw double precision,
-                    reactive_power_kvar double precision, apparent_power_kva double precision,
-                    power_factor double precision, voltage_v double precision,
-                    frequency_hz double precision, energy_imported_kwh double precision,
-                    energy_exported_kwh double precision, interval_imported_kwh double precision,
-                    interval_exported_kwh double precision, interval_seconds double precision,
-                    source text
+                    device text, "(fault)" text, time text, <<@ double precision>>,
+                    interval_seconds double precision, source text
                 )) with ordinality j (device_text, fault)
                 offset 0
             ) t
@@ -121,6 +98,7 @@ begin
     );
 end
 $$;
+$define$);
 
 -- Why _group_rows would raise on this row, or null.
 create or replace function metering._row_fault(item json)

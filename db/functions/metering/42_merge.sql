@@ -13,6 +13,7 @@ $$;
 -- Settles rows that may share a meter and time with each other or with stored readings. For each
 -- field the first value stands, and a different one is kept as a conflict. Gives the readings to
 -- store, in time order, how many rows brought a value that stands, and how many one that differs.
+call metering._define($define$
 create or replace function metering._merge(
     tenant_id integer, batch metering.series[], out fresh metering.series[], out accepted integer,
     out differing integer
@@ -25,11 +26,7 @@ begin
     with versions as (
         -- Place 0 is the stored one. Exact repeats end here.
         select distinct on (1, 2, 3)
-            r.meter_id, r.time, array[
-                r.active_power_kw, r.reactive_power_kvar, r.apparent_power_kva, r.power_factor,
-                r.voltage_v, r.frequency_hz, r.energy_imported_kwh, r.energy_exported_kwh,
-                r.interval_imported_kwh, r.interval_exported_kwh, r.interval_seconds
-            ] as vals, r.place, r.source
+            r.meter_id, r.time, array[<<r.@>>, r.interval_seconds] as vals, r.place, r.source
         from (
             select 0 as place, t.* from metering._stored_twins(tenant_id, batch) t
             union all
@@ -63,8 +60,8 @@ begin
         having max(c.place) > 0
     ), readings as (
         select s.meter_id, s.time, s.givers, s.was_stored, (
-            tenant_id, s.meter_id, s.time, s.vals[1], s.vals[2], s.vals[3], s.vals[4], s.vals[5],
-            s.vals[6], s.vals[7], s.vals[8], s.vals[9], s.vals[10], s.vals[11], s.source
+            tenant_id, s.meter_id, s.time, <<s.vals[#]>>, s.vals[cardinality(metering._fields())],
+            s.source
         )::metering.reading as reading
         from settled s
     )
@@ -93,6 +90,7 @@ begin
     end if;
 end
 $$;
+$define$);
 
 -- An array that has each value at the index of its field.
 create or replace function metering._spread_fields(fields bigint[], vals double precision[])

@@ -1,8 +1,19 @@
--- Stores series of known meters, one for each. Tells how many rows brought something new, and how
--- many differ from what is stored. The topic metering.readings gets {meter_id, times} of the
--- readings that are new or merged.
-create or replace function metering._store(
-    tenant_id integer, batch metering.series[], import_id bigint default null,
+-- Announces readings that are new or merged on the topic metering.readings, as {meter_id, times}.
+create or replace function metering._announce(tenant_id integer, batch metering.series[])
+returns void language plpgsql as $$
+begin
+    if core._has_subscribers('metering.readings') then
+        perform core._publish('metering.readings', tenant_id, jsonb_agg(
+            jsonb_build_object('meter_id', s.meter_id, 'times', s.times)
+        ))
+        from unnest(batch) s;
+    end if;
+end
+$$;
+
+-- Stores and totals series of locked meters that no tail has taken.
+create or replace function metering._store_in_full(
+    tenant_id integer, batch metering.series[], import_id bigint,
     out accepted integer, out conflicts integer
 ) language plpgsql as $$
 #variable_conflict use_variable
@@ -14,22 +25,24 @@ declare
     merged record;
 begin
     conflicts := 0;
-    perform metering._lock_meters(tenant_id, array(select s.meter_id from unnest(batch) s));
-    -- Rows that rise in time from a meter's last reading can repeat nothing.
+    -- Rows that rise in time, where the meter has no reading, can repeat nothing.
     select
         array_agg(c.series) filter (where c.is_new),
         array_agg(c.series) filter (where not c.is_new),
         coalesce(sum(cardinality((c.series).times)) filter (where c.is_new), 0),
         array_agg(c.series) filter (where c.is_journalled or import_id is not null),
-        array_agg((c.series).meter_id) filter (where c.is_stale and not c.is_new)
+        array_agg((c.series).meter_id) filter (where c.is_stale)
     into fresh, others, accepted, journalled, stale
     from (
         select
-            s as series, st.stale_from is not null as is_stale,
+            s as series, st.stale_from is not null and st.last_at >= any(s.times) as is_stale,
             upper(st.journalled) > any(s.times) as is_journalled,
-            s.times[1] > coalesce(st.last_at, '-infinity') and not exists (
-                select from metering._steps(s.times) t where t.item <= t.previous
-            ) as is_new
+            case
+                when exists (select from metering._steps(s.times) t where t.item <= t.previous)
+                    then false
+                when s.times[1] > coalesce(st.last_at, '-infinity') then true
+                else metering._is_vacant(tenant_id, s.meter_id, s.times[1], metering._last(s.times))
+            end as is_new
         from unnest(batch) s
         join metering.meter_state st on st.tenant_id = tenant_id and st.meter_id = s.meter_id
         offset 0
@@ -40,8 +53,10 @@ begin
             return;
         end if;
     end if;
-    if others is not null then
+    if stale is not null then
         perform metering._catch_up(tenant_id, meter_id) from unnest(stale) meter_id;
+    end if;
+    if others is not null then
         merged := metering._merge(tenant_id, others);
         fresh := fresh || merged.fresh;
         accepted := accepted + merged.accepted;
@@ -51,12 +66,54 @@ begin
     if accepted > 0 then
         perform metering._insert(tenant_id, fresh);
         perform metering._total(tenant_id, fresh);
-        if core._has_subscribers('metering.readings') then
-            perform core._publish('metering.readings', tenant_id, jsonb_agg(
-                jsonb_build_object('meter_id', s.meter_id, 'times', s.times)
-            ))
-            from unnest(fresh) s;
-        end if;
+        perform metering._announce(tenant_id, fresh);
+    end if;
+end
+$$;
+
+-- Stores series of known meters, one for each. Tells how many rows brought something new, and how
+-- many differ from what is stored. If a meter has been removed meanwhile, it stores nothing and
+-- gives nulls.
+create or replace function metering._store(
+    tenant_id integer, batch metering.series[], import_id bigint default null,
+    out accepted integer, out conflicts integer
+) language plpgsql as $$
+declare
+    meter_ids integer[];
+    taken integer[] := '{}';
+    plain metering.series[] := batch;
+    others metering.series[];
+    stored record;
+begin
+    select array_agg(s.meter_id), coalesce(sum(cardinality(s.times)), 0), 0
+    into meter_ids, accepted, conflicts
+    from unnest(batch) s;
+    if meter_ids is null then
+        return;
+    elsif metering._lock_meters(tenant_id, meter_ids) < cardinality(meter_ids) then
+        accepted := null;
+        conflicts := null;
+        return;
+    elsif import_id is null then
+        taken := metering._extend_tails(tenant_id, batch);
+    end if;
+
+    if cardinality(taken) < cardinality(meter_ids) then
+        select
+            array_agg(s) filter (where k.is_taken), array_agg(s) filter (where not k.is_taken),
+            coalesce(sum(cardinality(s.times)) filter (where k.is_taken), 0)
+        into plain, others, accepted
+        from unnest(batch) s
+        cross join lateral (
+            select (taken[width_bucket(s.meter_id, taken)] = s.meter_id) is true
+        ) k (is_taken);
+        stored := metering._store_in_full(tenant_id, others, import_id);
+        accepted := accepted + stored.accepted;
+        conflicts := stored.conflicts;
+    end if;
+    if plain is not null then
+        perform metering._insert(tenant_id, plain);
+        perform metering._announce(tenant_id, plain);
     end if;
 end
 $$;
@@ -82,7 +139,7 @@ returns text language sql immutable as $$
 $$;
 
 -- Stores the good rows of a JSON array, and tells the place (from 1) and reason of each other row
--- without keeping it. With by_uuid, a row's device is its meter's UUID. first_at and last_at
+-- without keeping it. With by_uuid, a row's device is its meter's UUID, and first_at and last_at
 -- span the good rows, duplicates included.
 create or replace function metering._ingest_rows(
     tenant_id integer, rows json, by_uuid boolean default false,
@@ -119,30 +176,38 @@ begin
         limit 1
     ) m on true;
 
-    select
-        coalesce(array_agg(place order by place), '{}'),
-        coalesce(array_agg(metering._reason(p) order by place), '{}')
-    into places, reasons
-    from unnest(refused) p
-    cross join unnest(p.places) place;
+    places := '{}';
+    reasons := '{}';
+    if refused is not null then
+        select array_agg(place order by place), array_agg(metering._reason(p) order by place)
+        into places, reasons
+        from unnest(refused) p
+        cross join unnest(p.places) place;
+    end if;
     perform metering._check_size(0, good + cardinality(places));
 
     stored := metering._store(tenant_id, batch, import_id);
+    if stored.accepted is null then
+        select * into accepted, duplicates, places, reasons, first_at, last_at, conflicts
+        from metering._ingest_rows(tenant_id, rows, by_uuid, received_at, import_id);
+        return;
+    end if;
     accepted := stored.accepted;
     conflicts := stored.conflicts;
     duplicates := good - accepted;
-    select min(u.t), max(u.t) into first_at, last_at
-    from (select unnest(s.times) from unnest(batch) s) u (t);
+    if by_uuid then
+        select min(u.t), max(u.t) into first_at, last_at
+        from (select unnest(s.times) from unnest(batch) s) u (t);
+    end if;
 end
 $$;
 
+call metering._define($define$
 create or replace function metering._of_meter(s metering.series, meter_id integer)
-returns metering.series language plpgsql immutable as $$
-begin
-    s.meter_id := meter_id;
-    return s;
-end
+returns metering.series language sql immutable as $$
+    select (meter_id, s.times, <<s.@>>, s.interval_seconds, s.sources)::metering.series
 $$;
+$define$);
 
 -- Keeps refused rows: an unknown meter's to wait, the rest as dead letters. Returns how many wait.
 create or replace function metering._keep_refused(

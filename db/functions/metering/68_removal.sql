@@ -7,7 +7,7 @@ returns bigint language plpgsql as $$
 declare
     readings bigint;
 begin
-    select coalesce(sum(d.samples), 0) into readings from metering.day d
+    select coalesce(sum(d.samples), 0) into readings from metering._day_totals d
     where d.tenant_id = tenant_id and d.meter_id = any(meter_ids);
     perform metering._delete_totals(tenant_id, meter_ids);
     delete from metering.reading t where t.tenant_id = tenant_id and t.meter_id = any(meter_ids);

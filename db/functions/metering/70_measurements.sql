@@ -1,21 +1,13 @@
 -- A filter on time cannot reach a block's key, so each of the meter's cold days has its times
 -- looked at. A filter on utc_day does reach it.
+call metering._define($define$
 create or replace view metering._measurements as
 select
     m.uuid as device_id,
     m.tenant,
     m.device,
     r.time,
-    r.active_power_kw,
-    r.reactive_power_kvar,
-    r.apparent_power_kva,
-    r.power_factor,
-    r.voltage_v,
-    r.frequency_hz,
-    r.energy_imported_kwh,
-    r.energy_exported_kwh,
-    r.interval_imported_kwh,
-    r.interval_exported_kwh,
+    <<r.@>>,
     r.interval_seconds::integer as interval_seconds,
     r.source,
     m.site,
@@ -36,27 +28,21 @@ cross join lateral (
     cross join metering._unpack_block(b) cold
     where b.tenant_id = m.tenant_id and b.meter_id = m.meter_id
 ) r;
+$define$);
 
+call metering._define($define$
 create or replace view metering.measurements with (security_barrier) as
 select
     tenant,
     device,
     time,
-    active_power_kw,
-    reactive_power_kvar,
-    apparent_power_kva,
-    power_factor,
-    voltage_v,
-    frequency_hz,
-    energy_imported_kwh,
-    energy_exported_kwh,
-    interval_imported_kwh,
-    interval_exported_kwh,
+    <<@>>,
     interval_seconds,
     source,
     site,
     utc_day
 from metering._measurements;
+$define$);
 comment on view metering.measurements is
 'Every reading as it was sent, compressed or not. Over a long history, filter on utc_day as well '
 'as on time, or call metering.list_measurements.';
@@ -81,27 +67,21 @@ begin
 end
 $$;
 
+call metering._define($define$
 create or replace function metering.list_measurements(
     tenant text, device text, since timestamptz default null, until timestamptz default null,
     after text default null, page_size integer default null
 ) returns table (
-    "time" timestamptz, active_power_kw double precision, reactive_power_kvar double precision,
-    apparent_power_kva double precision, power_factor double precision,
-    voltage_v double precision, frequency_hz double precision,
-    energy_imported_kwh double precision, energy_exported_kwh double precision,
-    interval_imported_kwh double precision, interval_exported_kwh double precision,
-    interval_seconds integer, source text
+    "time" timestamptz, <<@ double precision>>, interval_seconds integer, source text
 ) language sql stable security definer set search_path = pg_catalog, pg_temp as $$
-    select
-        r.time, r.active_power_kw, r.reactive_power_kvar, r.apparent_power_kva, r.power_factor,
-        r.voltage_v, r.frequency_hz, r.energy_imported_kwh, r.energy_exported_kwh,
-        r.interval_imported_kwh, r.interval_exported_kwh, r.interval_seconds::integer, r.source
+    select r.time, <<r.@>>, r.interval_seconds::integer, r.source
     from metering._read_page(
         metering._find_meter(core._tenant_id(tenant), device),
         greatest(since, (core._parse_page_key(after)).moment + interval '1 microsecond'),
         until, page_size
     ) r
 $$;
+$define$);
 comment on function metering.list_measurements(
     text, text, timestamptz, timestamptz, text, integer
 ) is

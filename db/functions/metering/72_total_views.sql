@@ -15,7 +15,7 @@ select
     t.interpolated, t.has_reset, t.power_sum / nullif(t.power_samples, 0) / 1e9 as avg_power_kw,
     t.has_anomaly
 from metering._stays m
-join metering.day t using (tenant_id, meter_id)
+join metering._day_totals t using (tenant_id, meter_id)
 where t.day >= m.first_day and t.day < m.end_day;
 
 -- A meter that moved within a month has a row for each site.

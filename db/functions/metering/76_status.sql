@@ -72,7 +72,7 @@ from metering._latest l
 left join lateral (
     -- The limit keeps this a look-up by key, however many days there are.
     select t.energy_in, t.energy_out
-    from metering.day t
+    from metering._day_totals t
     where t.tenant_id = l.tenant_id and t.meter_id = l.meter_id and t.day = l.today
     limit 1
 ) d on true;
