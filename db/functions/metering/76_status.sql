@@ -153,6 +153,17 @@ join metering.gap g using (tenant_id, meter_id);
 comment on view metering.gaps is
 'Times between two readings of a meter that are longer than its max_gap. Late rows close them.';
 
+create or replace view metering._conflicts as
+select
+    c.*,
+    exists (
+        select from metering.correction k
+        where k.tenant_id = c.tenant_id and k.meter_id = c.meter_id and k.action = 'take_other'
+            and k.since = c.time and k.field = c.field and k.value = c.other_value
+            and k.undone_at is null
+    ) as is_taken
+from metering.conflict c;
+
 create or replace view metering.conflicts with (security_barrier) as
 select
     m.tenant,
@@ -164,14 +175,9 @@ select
     c.source,
     c.received_at,
     m.site,
-    exists (
-        select from metering.correction k
-        where k.tenant_id = c.tenant_id and k.meter_id = c.meter_id and k.action = 'take_other'
-            and k.since = c.time and k.field = c.field and k.value = c.other_value
-            and k.undone_at is null
-    ) as is_taken
+    c.is_taken
 from metering._visible_meters m
-join metering.conflict c using (tenant_id, meter_id);
+join metering._conflicts c using (tenant_id, meter_id);
 comment on view metering.conflicts is
 'Values that differ from the one stored first for the same meter, time and field. They count '
 'in no total, unless a correction has taken them.';

@@ -135,15 +135,16 @@ create or replace function metering._page_of_conflicts(
     tenant_id integer, device text, key_at timestamptz, key_name text, page_size integer
 ) returns table (
     device text, site text, "time" timestamptz, field text, kept_value double precision,
-    other_value double precision, source text, received_at timestamptz, page_key text
+    other_value double precision, source text, received_at timestamptz, page_key text,
+    is_taken boolean
 ) language sql stable as $$
     select
         m.device, m.site, c.time, c.field, c.kept_value, c.other_value, c.source, c.received_at,
-        core._page_key(c.time, c.name)
+        core._page_key(c.time, c.name), c.is_taken
     from metering._visible_meters m
     cross join lateral (
         select c.*, n.name
-        from metering.conflict c
+        from metering._conflicts c
         cross join concat_ws(
             ',', m.device, c.field, encode(float8send(c.other_value), 'hex')
         ) n (name)
@@ -162,7 +163,8 @@ create or replace function metering.list_conflicts(
     tenant text, device text default null, after text default null, page_size integer default 100
 ) returns table (
     device text, site text, "time" timestamptz, field text, kept_value double precision,
-    other_value double precision, source text, received_at timestamptz, page_key text
+    other_value double precision, source text, received_at timestamptz, page_key text,
+    is_taken boolean
 ) language sql stable security definer set search_path = pg_catalog, pg_temp as $$
     select p.*
     from core._parse_page_key(after) k
