@@ -8,6 +8,7 @@ from collections import defaultdict
 from dataclasses import dataclass, field
 from datetime import timedelta
 from itertools import pairwise
+from math import prod
 
 DAY, HOUR = timedelta(days=1), timedelta(hours=1)
 
@@ -44,11 +45,23 @@ class Meter:
     def is_possible(self, kw):
         return abs(kw) <= (self.max_power_kw or 1e4)
 
+    def seams(self, name):
+        """(time, ratio) where a register's scale changes; the ratio is 0 for a new meter."""
+        seams = []
+        for each in self.corrections:
+            if each["action"] == "replace_meter":
+                seams.append((each["since"], 0))
+            elif each["action"] == "scale" and each.get("field", name) == name:
+                seams += [
+                    (each.get("since"), each["factor"]),
+                    (each.get("until"), 1 / each["factor"]),
+                ]
+        return [seam for seam in seams if seam[0]]
+
     def spans(self, direction):
         """(start, end, kWh) from the register, then the intervals, then the power."""
-        replaced = [each["since"] for each in self.corrections if each["action"] == "replace_meter"]
-        readings = self.values(f"energy_{direction}_kwh")
-        yield list(Register(readings, replaced, self.max_power_kw).steps())
+        name = f"energy_{direction}_kwh"
+        yield list(Register(self.values(name), self.seams(name), self.max_power_kw).steps())
         seconds = self.stored("interval_seconds")
         yield [
             (t, t + timedelta(seconds=seconds[t]), kwh)
@@ -94,10 +107,10 @@ def by_hour(spans):
 
 
 class Register:
-    def __init__(self, readings, replaced, max_power_kw):
+    def __init__(self, readings, seams, max_power_kw):
         kept = [(t, kwh) for (t, kwh), (_, then) in pairwise([*readings, (0, 0)]) if kwh or then]
         self.times, self.kwh = [t for t, _ in kept], [kwh for _, kwh in kept]
-        self.replaced, self.max_power_kw = replaced, max_power_kw
+        self.seams, self.max_power_kw = seams, max_power_kw
         self.good, self.changed_at, self.pace = 0, self.times and self.times[0], None
 
     def steps(self):
@@ -105,19 +118,27 @@ class Register:
         while i < len(self.times):
             since, until = self.times[self.good], self.times[i]
             rise = self.kwh[i] - self.kwh[self.good]
-            is_new = self.generation(i) != self.generation(self.good)
-            if not is_new and rise and (back := self.dip(i) if rise < 0 else self.spike(i)):
+            ratio = prod(ratio for moment, ratio in self.seams if since < moment <= until)
+            rescaled = self.kwh[i] - self.kwh[self.good] * ratio
+            if ratio == 0:
+                counted = None
+            elif 0 <= rescaled < abs(rise):
+                counted = rescaled if self.is_possible(i, rescaled, suspect=False) else None
+            elif rise and (back := self.dip(i) if rise < 0 else self.spike(i)):
                 i = back
                 continue
-            if not is_new and rise >= 0 and self.is_possible(i):
-                yield since, until, rise
-                self.pace = self.kw(i) or self.pace
-            if rise or is_new:
+            else:
+                possible = rise >= 0 and self.is_possible(i, rise, suspect=self.is_from_nothing(i))
+                counted = rise if possible else None
+            if counted is not None:
+                yield since, until, counted
+                self.pace = counted / ((until - self.changed_at) / HOUR) or self.pace
+            if rise or counted is None:
                 self.changed_at = until
             self.good, i = i, i + 1
 
     def generation(self, i):
-        return sum(since <= self.times[i] for since in self.replaced)
+        return sum(moment <= self.times[i] for moment, _ in self.seams)
 
     def kw(self, i):
         return (self.kwh[i] - self.kwh[self.good]) / ((self.times[i] - self.changed_at) / HOUR)
@@ -127,7 +148,7 @@ class Register:
 
     def is_from_nothing(self, i):
         before, after = self.kwh[self.good], self.kwh[i]
-        return 1000 * min(abs(before), abs(after)) < abs(after - before)
+        return 1000 * min(abs(before), abs(after)) < abs(after - before) or before < 0 < after
 
     def is_abrupt(self, i):
         return self.kw(i) > self.ceiling(self.pace, suspect=self.is_from_nothing(i))
@@ -137,14 +158,15 @@ class Register:
             i += 1
         return i
 
-    def is_possible(self, i):
+    def is_possible(self, i, rise, *, suspect):
+        kw = rise / ((self.times[i] - self.changed_at) / HOUR)
         flat, after = self.end_of_flat(i), None
         k = flat + (2 if self.kwh[flat + 1 : flat + 2] == [0] else 1)
         if k < len(self.kwh):
             after = (self.kwh[k] - self.kwh[i]) / ((self.times[k] - self.times[flat]) / HOUR)
-            after = after if 0 < after <= min(50 * self.kw(i), 3e7) else None
-        suspect = self.is_from_nothing(i) and bool(self.pace or after)
-        return not self.is_abrupt(i) or self.kw(i) <= self.ceiling(after, suspect=suspect)
+            after = after if 0 < after <= min(50 * kw, 3e7) else None
+        suspect = suspect and bool(self.pace or after)
+        return kw <= self.ceiling(max(self.pace or 0, after or 0), suspect=suspect)
 
     def within_reach(self, i, counted_from):
         """The readings after i that can take back a glitch."""

@@ -37,6 +37,9 @@ def test_an_impossible_step_shows_until_it_is_explained(db):
     newest, key = db.row(page, None)
     assert (newest, db.row(page, key)[0]) == ("dip", "jump")
     assert len(db.rows(PROBLEMS)) == 1
+    found = column(db, "anomalies", "found_at")
+    db.execute("select metering.update_device('default', 'm', max_gap => '2 hours')")
+    assert column(db, "anomalies", "found_at") == found
 
     correct(db, "replace_meter", since=START + 3 * HOUR)
     assert column(db, "anomalies", "kind") == ["dip"]
@@ -50,6 +53,7 @@ def test_a_correction_is_recorded_leaves_the_readings_and_can_be_undone(db):
     compress(db)
     before = derived(db)
     scaled = correct(db, "scale", factor=0.001, author="ops")
+    assert correct(db, "scale", factor=0.001) == scaled
     assert sum(column(db, "daily")) == 40
     assert derived(db)["measurements"] == before["measurements"]
     db.execute(UNDO, scaled)
@@ -72,12 +76,15 @@ def test_the_other_value_of_a_conflict_can_be_taken(db):
     taken = correct(db, "take_other", since=START + 2 * HOUR, value=5)
     assert column(db, "daily") == [4]
     assert db.column("select other_value from metering.conflicts where is_taken") == [5]
+    second = "select metering.correct('default', 'take_other', 'a test', 'm', %s, value => 7)"
+    assert refusal(db, second, START + 2 * HOUR) == "WP409"
     db.execute(UNDO, taken)
     assert column(db, "daily") == [2]
 
 
 def test_what_cannot_be_meant_is_refused(db):
     add_meter(db)
+    db.execute("select metering.add_site('default', 'B')")
     for arguments in (
         "'erase', 'r', 'm'",
         "null, 'r', 'm'",
@@ -97,7 +104,7 @@ def test_what_cannot_be_meant_is_refused(db):
         "'exclude', 'r', 'm', '2024-01-01Z', value => 2",
         "'replace_meter', 'r', 'm'",
         "'move', 'r', 'm', '2024-01-01Z'",
-        "'move', 'r', 'm', '2024-01-01 12:00Z', site => 'UTC'",
+        "'move', 'r', 'm', '2024-01-01 12:00Z', site => 'B'",
     ):
         assert refusal(db, f"select metering.correct('default', {arguments})") == "WP400", arguments
     for setting in (
@@ -130,7 +137,7 @@ def test_a_meter_moves_from_a_date(db):
     assert by_site() == ({"Europe/Brussels": 24, "B": 48, "C": 24}, "C")
     assert db.rows("select kwh_imported, devices from metering.tenant_monthly") == [(96, 1)]
     for site, day in (("B", 6), ("C", 9), ("far", 9)):
-        assert refusal(db, move, site, date(2024, 3, day)) in ("WP409", "WP400")
+        assert refusal(db, move, site, date(2024, 3, day)) == "WP409"
     assert refusal(db, "select metering.remove_site('default', 'B', 'closed')") == "WP409"
     assert refusal(db, UNDO, 1) == "WP409"
     db.execute(UNDO, 2)
@@ -210,7 +217,7 @@ def test_stale_totals_are_checked_in_bounded_steps_and_changes_listed(db):
     right = derived(db)
     db.execute("""
         delete from metering.checkpoint;
-        update metering.meter_state set stale_from = first_at;
+        update metering.meter_state set stale_from = first_at, open_hour = null;
         update metering.hour set energy_in = energy_in + 7e9
         where meter_id < 3 and hour in ('2024-03-05 10:00Z', '2024-09-01 10:00Z');
         update metering.day set energy_in = energy_in + 7e9

@@ -15,6 +15,7 @@ from tests.metering.support import (
     close,
     column,
     compress,
+    correct,
     derived,
     ingest,
     refusal,
@@ -69,6 +70,19 @@ def test_a_file_replaces_its_span_when_it_is_whole_and_can_be_taken_back(db):
         (["m"], 20, START + DAY, "the wrong file")
     ]
     assert (refusal(db, UNDO, import_id), refusal(db, UNDO, 9)) == ("WP409", "WP404")
+
+
+def test_a_taken_value_goes_with_its_import_and_other_corrections_are_named(db):
+    add_meter(db)
+    ingest(db, amounts([1, 1]))
+    import_id = load(db, amounts([5, 1]))
+    correct(db, "take_other", since=START)
+    scaled = correct(db, "scale", factor=10)
+    warnings = []
+    db.conn.add_notice_handler(lambda notice: warnings.append(notice.message_primary))
+    db.execute(UNDO, import_id)
+    assert column(db, "daily") == [20]
+    assert warnings == [f"correction {scaled} (scale) still applies to these times"]
 
 
 def test_rows_that_waited_for_their_meter_go_with_their_import(db):

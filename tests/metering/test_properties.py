@@ -223,3 +223,49 @@ def test_readings_corrections_and_undos_in_any_order_equal_the_model(db, seed):
     before = derived(db)
     db.execute("select metering._replay(1, '{1}')")
     assert derived(db) == before
+
+
+@pytest.mark.parametrize("seed", range(7))
+def test_live_rows_give_what_one_batch_gives(db, seed):
+    """Mostly plain rows, which go to the tail, with now and then one that must not."""
+    rng = random.Random(seed)
+    zone, start = PLACES[seed % len(PLACES)]
+    shapes = {
+        "all": ["active_power_kw", "energy_imported_kwh", "energy_exported_kwh"],
+        "import": ["active_power_kw", "energy_imported_kwh"],
+        "export": ["active_power_kw", "energy_exported_kwh"],
+        "power": ["active_power_kw"],
+        "register": ["energy_imported_kwh"],
+    }
+    rows, kwh, tails = [], 900, 0
+    for device in shapes:
+        for name in (device, f"{device} at once"):
+            add_meter(db, name, zone, **OPTIONS[seed])
+    for n in range(60):
+        kwh += rng.choice([0, 0, rng.randint(1, 900) / 1000])
+        values = {
+            "active_power_kw": round(rng.uniform(-2, 9), 3),
+            "energy_imported_kwh": kwh,
+            "energy_exported_kwh": kwh / 8 * (seed % 2),
+        }
+        for device, fields in shapes.items():
+            row = {"device": device, "time": start + 14 * HOUR + n * HOUR / 13, "voltage_v": 230}
+            row |= {name: values[name] for name in fields}
+            if rng.random() < 0.02:
+                row[rng.choice(fields)] = rng.choice([None, 0, 7, 4294967.295])
+            rows.append(row)
+    ingest(db, [row | {"device": f"{row['device']} at once"} for row in rows])
+    while rows:
+        size = len(shapes) * rng.choice([1, 2, 3])
+        ingest(db, rows[:size])
+        rows = rows[size:]
+        tails += db.value("select count((tail).samples) from metering.meter_state")
+
+    assert tails > 10 or OPTIONS[seed] == {"register": "net"}
+    state = """
+        select (imported).good_at, (imported).changed_at, (imported).pace, (exported).pace
+        from metering.meter_state join metering.meter using (tenant_id, meter_id) where device = %s
+    """
+    for device in shapes:
+        assert derived(db, device) == derived(db, f"{device} at once")
+        assert db.row(state, device) == db.row(state, f"{device} at once")

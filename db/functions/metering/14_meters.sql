@@ -273,6 +273,13 @@ from metering._visible_meters m
 join metering.meter_state st using (tenant_id, meter_id);
 comment on view metering.devices is 'Meters. The device is the id that their rows carry.';
 
+-- For joins with a batch. The fence keeps this a look-up by key: without statistics, the planner
+-- takes a tenant for one meter, and would go through the batch once for each.
+create or replace function metering._state(tenant_id integer, meter_id integer)
+returns setof metering.meter_state language sql stable as $$
+    select st.* from metering.meter_state st where st.tenant_id = $1 and st.meter_id = $2 offset 0
+$$;
+
 -- Takes meters for writing, in one order for everybody. Returns how many of them still exist.
 create or replace function metering._lock_meters(tenant_id integer, meter_ids integer[])
 returns integer language plpgsql as $$

@@ -59,14 +59,7 @@ declare
     place metering.site;
     time_zone text := (metering._rules(meter.tenant_id, meter.meter_id)).time_zone;
 begin
-    if site is null or (since = metering._day_start(
-        (since at time zone time_zone)::date, time_zone
-    )) is not true then
-        raise exception 'a move needs a site, and takes effect at a midnight in %', time_zone
-        using errcode = 'WP400', hint = 'Give the new site, and that midnight as `since`. Both '
-            'sites must be in the same time zone.';
-    end if;
-    place := metering._find_site(meter.tenant_id, site);
+    place := metering._find_site(meter.tenant_id, core._checked_name('site', site));
     if place.site_id = meter.site_id then
         raise exception 'the meter "%" is at the site "%" already', meter.device, site
         using errcode = 'WP409', hint = 'To change the date of its move, undo that first.';
@@ -74,6 +67,10 @@ begin
         raise exception 'a meter cannot move to another time zone from a date'
         using errcode = 'WP409',
             hint = 'Give it another id with new_device, and add a new meter at the new site.';
+    elsif (since = metering._day_start((since at time zone time_zone)::date, time_zone)) is not true
+    then
+        raise exception 'a move takes effect at a midnight in %', time_zone
+        using errcode = 'WP400', hint = 'Give that as `since`, or the date to update_device.';
     elsif since <= (metering._last_move(meter)).since then
         raise exception 'the meter "%" has a move on that day or later', meter.device
         using errcode = 'WP409', hint = 'Undo that one first; see metering.corrections.';

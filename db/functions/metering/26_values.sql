@@ -50,15 +50,20 @@ begin
 end
 $$;
 
--- The times at which a meter was declared to be a new one, in order.
-create or replace function metering._replacements(st metering.meter_state)
-returns timestamptz[] language plpgsql stable as $$
+-- The times at which corrections break a register, or with a null field either of them, each with
+-- the ratio of its scale after to that before. It is 0 where the meter was replaced.
+create or replace function metering._seams(st metering.meter_state, field text)
+returns metering.curve language plpgsql stable as $$
 begin
     return (
-        select array_agg(c.since order by c.since)
+        select (array_agg(e.time order by e.time), array_agg(e.ratio order by e.time))::metering.curve
         from metering.correction c
+        cross join lateral (
+            values (c.since, coalesce(c.factor, 0)), (c.until, 1 / c.factor)
+        ) e (time, ratio)
         where c.tenant_id = st.tenant_id and c.meter_id = st.meter_id and c.undone_at is null
-            and c.action = 'replace_meter'
+            and c.action in ('replace_meter', 'scale') and (c.field = _seams.field) is not false
+            and e.time is not null
     );
 end
 $$;

@@ -19,10 +19,10 @@ returns double precision language sql immutable as $$
     select round(to_kwh * 1e9) - round(from_kwh * 1e9)
 $$;
 
--- A step from or to next to nothing is more likely a gateway that has no value than real use.
+-- A step from, to or through next to nothing is more likely a gateway with no value than real use.
 create or replace function metering._touches_zero(a double precision, b double precision)
 returns boolean language sql immutable as $$
-    select 1000 * least(abs(a), abs(b)) < abs(b - a)
+    select 1000 * least(abs(a), abs(b)) < abs(b - a) or a < 0 and b > 0
 $$;
 
 -- The highest possible power of a step. One that is suspect in itself is believed far less.
@@ -260,11 +260,11 @@ $$;
 
 -- The next time after a moment at which a register may start afresh. No glitch reaches across it.
 create or replace function metering._next_start(
-    rules metering._meter_rules, replacements timestamptz[], moment timestamptz
+    rules metering._meter_rules, seams metering.curve, moment timestamptz
 ) returns timestamptz language plpgsql stable as $$
 begin
     return least(
-        replacements[width_bucket(moment, replacements) + 1],
+        seams.times[width_bucket(moment, seams.times) + 1],
         (select d.ends from metering._days(rules.time_zone, moment, moment) d
             where rules.register = 'daily'),
         'infinity'
@@ -272,25 +272,54 @@ begin
 end
 $$;
 
+-- The step into a replaced meter counts nothing. Where a scale starts or ends, either the unit has
+-- changed, and the scaled readings join, or the ratio has, and the readings join as they were sent.
+-- The smaller step tells which.
+create or replace function metering._rule_on_seam(
+    rules metering._meter_rules, ratios double precision[], f metering.footing, c metering.curve,
+    i integer
+) returns metering.ruling language plpgsql immutable as $$
+declare
+    rescaled double precision := f.kwh;
+    ratio double precision;
+    rise double precision;
+begin
+    if 0 = any(ratios) then
+        return ('replaced'::text, i + 1, null, null, false, i, null)::metering.ruling;
+    end if;
+    foreach ratio in array ratios loop
+        rescaled := metering._scaled(rescaled, ratio);
+    end loop;
+    rise := metering._rise(rescaled, c.vals[i]);
+    if abs(rise) < abs(metering._rise(f.kwh, c.vals[i])) and (rise >= 0 or rules.register = 'net') then
+        return metering._rule_on_size(rules, f, c, i, rise, false, i);
+    end if;
+    return null;
+end
+$$;
+
 create or replace function metering._rule_on_step(
-    rules metering._meter_rules, replacements timestamptz[], f metering.footing, c metering.curve,
+    rules metering._meter_rules, seams metering.curve, f metering.footing, c metering.curve,
     i integer, fell integer
 ) returns metering.ruling language plpgsql stable as $$
 declare
     rise double precision := metering._rise(f.kwh, c.vals[i]);
+    crossed double precision[] :=
+        seams.vals[width_bucket(f.time, seams.times) + 1:width_bucket(c.times[i], seams.times)];
     stop timestamptz;
     last integer;
     ruling metering.ruling;
 begin
-    if width_bucket(f.time, replacements) < width_bucket(c.times[i], replacements) then
-        return ('replaced'::text, i + 1, null, null, false, i, null)::metering.ruling;
-    elsif rules.register = 'daily' then
-        ruling := metering._rule_on_new_day(rules, f, c, i);
-        if ruling.kind is not null then
-            return ruling;
-        end if;
+    if cardinality(crossed) > 0 then
+        ruling := metering._rule_on_seam(rules, crossed, f, c, i);
     end if;
-    stop := metering._next_start(rules, replacements, c.times[i]);
+    if ruling.kind is null and rules.register = 'daily' then
+        ruling := metering._rule_on_new_day(rules, f, c, i);
+    end if;
+    if ruling.kind is not null then
+        return ruling;
+    end if;
+    stop := metering._next_start(rules, seams, c.times[i]);
     if stop <= metering._last(c.times) then
         last := metering._count_before(stop, c.times);
     end if;
@@ -345,10 +374,12 @@ $$;
 -- itself takes the steps that are plainly good. It runs for every reading of a backfill, so it
 -- holds the footing in plain variables.
 create or replace function metering._judge_register(
-    rules metering._meter_rules, replacements timestamptz[], field text, start metering.footing,
+    rules metering._meter_rules, st metering.meter_state, exported boolean, start metering.footing,
     c metering.curve
 ) returns metering.verdict language plpgsql stable as $$
 declare
+    field constant text := metering._register_field(exported);
+    seams constant metering.curve := case when st.is_corrected then metering._seams(st, field) end;
     is_net constant boolean := rules.register = 'net';
     limit_kw constant double precision := rules.max_power_kw;
     surely_kw constant double precision := metering._step_ceiling(limit_kw, null, true);
@@ -387,8 +418,8 @@ declare
 begin
     if good_at is null then
         return null;
-    elsif replacements is not null or rules.register = 'daily' then
-        stop := metering._next_start(rules, replacements, good_at);
+    elsif seams.times is not null or rules.register = 'daily' then
+        stop := metering._next_start(rules, seams, good_at);
     end if;
 
     while i <= n loop
@@ -403,7 +434,7 @@ begin
                 and 2 * (kwh - good_kwh) > vals[fell[i] - 1] - greatest(vals[fell[i]], good_kwh)
         then
             ruling := metering._rule_on_step(
-                rules, replacements, (good_at, good_kwh, changed_at, pace), readings, i, fell[i]
+                rules, seams, (good_at, good_kwh, changed_at, pace), readings, i, fell[i]
             );
             if ruling.kind is not null then
                 doubts := doubts || (
@@ -427,7 +458,7 @@ begin
             rise := ruling.rise;
             kw := metering._pace(rise, changed_at, moment);
             if moment >= stop then
-                stop := metering._next_start(rules, replacements, moment);
+                stop := metering._next_start(rules, seams, moment);
             end if;
         end if;
 

@@ -42,15 +42,21 @@ begin
 end
 $$;
 
--- A register's readings after one time and up to another, as they count.
+-- A register's readings after one time and up to another, as they count. They are taken from
+-- those at hand if these reach so far, and hold no long interval's row from before their time.
 create or replace function metering._read_register(
     rules metering._meter_rules, st metering.meter_state, exported boolean, after timestamptz,
-    until timestamptz
+    until timestamptz, at_hand metering.curve
 ) returns metering.curve language plpgsql as $$
 declare
+    i integer := width_bucket(after, at_hand.times);
+    j integer := width_bucket(until, at_hand.times);
     times timestamptz[];
     vals double precision[];
 begin
+    if i > 0 and j > i and at_hand.times[j] = until and st.interval_until is null then
+        return (at_hand.times[i + 1:j], at_hand.vals[i + 1:j]);
+    end if;
     select array_agg(k.time), array_agg(k.kwh) into times, vals
     from (
         select r.time, case when exported then r.energy_exported_kwh else r.energy_imported_kwh end
@@ -160,7 +166,8 @@ $$;
 -- it takes in all that a glitch can reach across, which is fewer than 27 checkpoints.
 create or replace function metering._judge_around(
     rules metering._meter_rules, st metering.meter_state, exported boolean, changed tstzrange,
-    hours tstzrange, last_at timestamptz, out verdict metering.verdict, out judged tstzrange
+    hours tstzrange, last_at timestamptz, at_hand metering.curve default null,
+    out verdict metering.verdict, out judged tstzrange
 ) language plpgsql as $$
 #variable_conflict use_variable
 declare
@@ -199,10 +206,10 @@ begin
             else upper(hours) + ahead * interval '1 hour'
         end;
         verdict := metering._judge_register(
-            rules, case when st.is_corrected then metering._replacements(st) end, field, start,
+            rules, st, exported, start,
             metering._read_register(
                 rules, st, exported, coalesce(start.time, st.first_at - interval '1 second'),
-                least(stop, last_at)
+                least(stop, last_at), at_hand
             )
         );
         if verdict.doubts is not null and not has_doubts then
@@ -236,8 +243,8 @@ $$;
 -- changed: that of the changed readings and verdicts, up to the good reading on either side.
 create or replace function metering._rejudge(
     rules metering._meter_rules, st metering.meter_state, exported boolean, changed tstzrange,
-    hours tstzrange, out register metering.register, out verdict metering.verdict,
-    out judged tstzrange, out stale tstzrange
+    hours tstzrange, at_hand metering.curve, out register metering.register,
+    out verdict metering.verdict, out judged tstzrange, out stale tstzrange
 ) language plpgsql as $$
 #variable_conflict use_variable
 declare
@@ -256,7 +263,7 @@ begin
         stale := changed;
         return;
     end if;
-    around := metering._judge_around(rules, st, exported, changed, hours, last_at);
+    around := metering._judge_around(rules, st, exported, changed, hours, last_at, at_hand);
     verdict := around.verdict;
     judged := around.judged;
 

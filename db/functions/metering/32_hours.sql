@@ -54,13 +54,12 @@ $$;
 
 -- The energy between two samples of power: import for a direction of 1, and export for -1.
 create or replace function metering._trapezoid(
-    direction double precision, a double precision, b double precision, since timestamptz,
-    until timestamptz
+    direction double precision, a double precision, b double precision, seconds double precision
 ) returns double precision language sql immutable as $$
-    select round((
-        metering._billionths(greatest(direction * a, 0))
-        + metering._billionths(greatest(direction * b, 0))
-    ) / 2 * metering._seconds(since, until) / 3600)
+    select round(
+        (greatest(direction * round(a * 1e9), 0) + greatest(direction * round(b * 1e9), 0))
+        / 2 * seconds / 3600
+    )
 $$;
 
 -- The time that a register accounts for.
@@ -120,7 +119,7 @@ begin
         union all
         select
             tstzrange(p.t, p.next_t),
-            metering._trapezoid(direction, p.kw, p.next_kw, p.t, p.next_t),
+            metering._trapezoid(direction, p.kw, p.next_kw, metering._seconds(p.t, p.next_t)),
             l.spans * multirange(tstzrange(p.t, p.next_t)),
             case when not exported then 3 end, false
         from unnest((s.power).times, (s.power).times[2:], (s.power).vals, (s.power).vals[2:])
@@ -213,28 +212,26 @@ begin
 end
 $$;
 
--- Flags the hours in a range that hold a reset or a doubted reading.
-create or replace function metering._flag_hours(
-    st metering.meter_state, time_zone text, hours tstzrange
-) returns void language plpgsql as $$
+-- Flags the hours of stretches that hold a reset or a doubted reading.
+create or replace function metering._flag_hours(tenant_id integer, stretches metering.stretch[])
+returns void language plpgsql as $$
 begin
-    update metering.hour t set has_reset = k.has_reset, has_anomaly = k.has_anomaly
-    from (
+    with flags as materialized (
         select
-            h.starts, bool_or(f.kind in ('reset', 'replaced')) as has_reset,
+            f.tenant_id, s.meter_id, h.starts, bool_or(f.kind in ('reset', 'replaced')) as has_reset,
             bool_or(f.kind not in ('reset', 'replaced')) as has_anomaly
-        from metering.finding f
+        from unnest(stretches) s
+        join metering.finding f on f.tenant_id = _flag_hours.tenant_id and f.meter_id = s.meter_id
+            and f.field = any(metering._counted_fields()) and f.looked_until >= s.since
         cross join metering._hours(
-            time_zone, greatest(f.time, lower(hours)), least(f.last_at, upper(hours))
+            s.time_zone, greatest(f.time, s.since), least(f.last_at, s.until)
         ) h
-        where f.tenant_id = st.tenant_id and f.meter_id = st.meter_id
-            and f.field = any(metering._counted_fields()) and f.looked_until >= lower(hours)
-            and f.time < upper(hours) and f.last_at >= lower(hours) and f.kind <> 'counted'
-            and h.starts < upper(hours)
-        group by h.starts
-    ) k
-    where t.tenant_id = st.tenant_id and t.meter_id = st.meter_id and t.hour = k.starts
-        and t.hour >= lower(hours) and t.hour < upper(hours);
+        where f.time <= s.until and f.last_at >= s.since and f.kind <> 'counted'
+        group by f.tenant_id, s.meter_id, h.starts
+    )
+    update metering.hour t set has_reset = k.has_reset, has_anomaly = k.has_anomaly
+    from flags k
+    where t.tenant_id = k.tenant_id and t.meter_id = k.meter_id and t.hour = k.starts;
 end
 $$;
 

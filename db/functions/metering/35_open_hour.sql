@@ -48,9 +48,9 @@ returns void language plpgsql as $$
 #variable_conflict use_variable
 begin
     with tails as (
-        select st.meter_id, (st.open_hour).hour, (st.open_hour).day, (st.tail).*
+        select st.tenant_id, st.meter_id, (st.open_hour).hour, (st.open_hour).day, (st.tail).*
         from unnest(meter_ids) id
-        join metering.meter_state st on st.tenant_id = tenant_id and st.meter_id = id
+        cross join metering._state(tenant_id, id) st
         where (st.tail).samples > 0
     ), hours as (
         update metering.hour h set
@@ -61,22 +61,25 @@ begin
             energy_in = metering._plus(h.energy_in, t.energy_in),
             energy_out = metering._plus(h.energy_out, t.energy_out)
         from tails t
-        where h.tenant_id = tenant_id and h.meter_id = t.meter_id and h.hour = t.hour
+        where h.tenant_id = t.tenant_id and h.meter_id = t.meter_id and h.hour = t.hour
     )
     update metering.day d set
         samples = d.samples + t.samples, power_samples = d.power_samples + t.power_samples,
         basis = greatest(d.basis, t.basis), power_sum = metering._plus(d.power_sum, t.power_sum),
         power_min = least(d.power_min, t.power_min), power_max = greatest(d.power_max, t.power_max),
-        energy_in = d.energy_in + t.energy_in, energy_out = d.energy_out + t.energy_out
+        energy_in = metering._plus(d.energy_in, t.energy_in),
+        energy_out = metering._plus(d.energy_out, t.energy_out)
     from tails t
-    where d.tenant_id = tenant_id and d.meter_id = t.meter_id and d.day = t.day;
+    where d.tenant_id = t.tenant_id and d.meter_id = t.meter_id and d.day = t.day;
 end
 $$;
 
--- Whether a register's last reading is the meter's, is good, and has nothing waiting on the next.
-create or replace function metering._is_current(register metering.register, last_at timestamptz)
-returns boolean language sql immutable as $$
-    select register.good_at = last_at and register.watch_until is null
+-- A register's value, if its last reading is the meter's, is good, and waits on no later one.
+create or replace function metering._current_kwh(register metering.register, last_at timestamptz)
+returns double precision language sql immutable as $$
+    select case
+        when register.good_at = last_at and register.watch_until is null then register.last_kwh
+    end
 $$;
 
 -- The hour of a meter's last reading, if rows in it can go to the tail. It ends with the UTC hour
@@ -97,7 +100,7 @@ begin
         return null;
     elsif st.is_corrected then
         if metering._corrections(st, st.last_at, null) is not null
-            or st.last_at < any(metering._replacements(st))
+            or st.last_at < any((metering._seams(st, null)).times)
         then
             return null;
         end if;
@@ -112,21 +115,16 @@ begin
 end
 $$;
 
--- Whether reading i of a register plainly goes on: with a possible step if the register is current,
--- and else with no value or a zero.
+-- Whether a register plainly goes on: by a step that needs no judging if it is current, and else
+-- with no value or a zero.
 create or replace function metering._goes_on(
-    register metering.register, is_current boolean, max_power_kw double precision,
-    vals double precision[], i integer, since timestamptz, until timestamptz
+    is_current boolean, before double precision, kwh double precision, seconds double precision,
+    most_kw double precision
 ) returns boolean language sql immutable as $$
     select case
-        when is_current is not true then coalesce(vals[i], 0) = 0
-        when vals[i] = coalesce(vals[i - 1], register.last_kwh) then true
-        when vals[i] between coalesce(vals[i - 1], register.last_kwh) + 1e-6 and 1e9
-            and coalesce(vals[i - 1], register.last_kwh) > 0 and vals[i] < 999 * register.last_kwh
-        then metering._pace(
-            metering._rise(coalesce(vals[i - 1], register.last_kwh), vals[i]), since, until
-        ) <= coalesce(max_power_kw, metering._large_kw())
-        else false
+        when not is_current then coalesce(kwh, 0) = 0
+        else kwh = before
+            or kwh - before between 1e-6 and most_kw * seconds / 3601 and kwh < 999 * before
     end
 $$;
 
@@ -166,80 +164,85 @@ returns integer[] language plpgsql as $$
 declare
     taken integer[];
 begin
-    with candidates as (
+    with plain as materialized (
         select
-            s.meter_id, s.times, cardinality(s.times) as n, metering._last_values(s) as last_values,
-            metering._multiplied(s.active_power_kw, (st.open_hour).multiplier) as kw,
-            metering._multiplied(s.energy_imported_kwh, (st.open_hour).multiplier) as kwh_in,
-            metering._multiplied(s.energy_exported_kwh, (st.open_hour).multiplier) as kwh_out,
-            st.last_at, st.power_at, st.power_kw, st.imported, st.exported,
-            (st.open_hour).max_gap, (st.open_hour).max_power_kw,
-            metering._is_current(st.imported, st.last_at) as has_in,
-            metering._is_current(st.exported, st.last_at) as has_out
-        from unnest(batch) s
-        join metering.meter_state st on st.tenant_id = tenant_id and st.meter_id = s.meter_id
-        where s.times[1] > st.last_at and metering._last(s.times) < (st.open_hour).ends
-            and cardinality(array_remove(
-                s.interval_imported_kwh || s.interval_exported_kwh || s.interval_seconds, null
-            )) = 0
-        offset 0
-    ), extended as (
-        update metering.meter_state st set
-            last_at = c.times[c.n],
-            last_values = c.last_values,
-            hot_since = least(st.hot_since, c.times[1]),
-            power_at = case when a.power_samples > 0 then c.times[c.n] else c.power_at end,
-            power_kw = coalesce(c.kw[c.n], c.power_kw),
-            imported = metering._gone_on(
+            c.tenant_id, c.meter_id, c.n, c.times[1] as first_at, c.times[c.n] as last_at,
+            metering._last_values(s) as last_values, c.kw[c.n] as power_kw, a.power_samples,
+            a.power_sum, a.power_min, a.power_max,
+            case when a.power_in is not null then 3 end as basis,
+            coalesce(metering._rise(c.from_in, c.kwh_in[c.n]), a.power_in) as energy_in,
+            coalesce(metering._rise(c.from_out, c.kwh_out[c.n]), a.power_out) as energy_out,
+            metering._gone_on(
                 c.imported, c.times, c.kwh_in, c.n, array_position(c.kwh_in, c.kwh_in[c.n])
-            ),
-            exported = metering._gone_on(
+            ) as imported,
+            metering._gone_on(
                 c.exported, c.times, c.kwh_out, c.n, array_position(c.kwh_out, c.kwh_out[c.n])
-            ),
-            tail = (
-                coalesce((st.tail).samples, 0) + c.n,
-                coalesce((st.tail).power_samples, 0) + a.power_samples,
-                case when a.power_in is not null then 3 else (st.tail).basis end,
-                metering._plus((st.tail).power_sum, a.power_sum),
-                least((st.tail).power_min, a.power_min), greatest((st.tail).power_max, a.power_max),
-                metering._plus((st.tail).energy_in, case
-                    when c.has_in then metering._rise((c.imported).last_kwh, c.kwh_in[c.n])
-                    else a.power_in
-                end),
-                metering._plus((st.tail).energy_out, case
-                    when c.has_out then metering._rise((c.exported).last_kwh, c.kwh_out[c.n])
-                    else a.power_out
-                end)
-            )::metering.tail
-        from candidates c
+            ) as exported
+        from unnest(batch) s
+        -- The fences, and the slices, have each value worked out and unpacked once.
         cross join lateral (
             select
-                count(r.kw), sum(metering._billionths(r.kw)), min(r.kw), max(r.kw),
-                sum(metering._trapezoid(1, r.last_kw, r.kw, r.since, r.until))
-                    filter (where r.kw is not null and c.has_in is not true),
-                sum(metering._trapezoid(-1, r.last_kw, r.kw, r.since, r.until))
-                    filter (where r.kw < 0 or r.kw >= 0 and r.last_kw < 0)
-            from (select generate_series(1, c.n)) k (i)
-            cross join lateral (
+                st.tenant_id, st.meter_id, s.times[:] as times, cardinality(s.times) as n,
+                metering._multiplied(s.active_power_kw[:], (st.open_hour).multiplier) as kw,
+                metering._multiplied(s.energy_imported_kwh[:], (st.open_hour).multiplier) as kwh_in,
+                metering._multiplied(s.energy_exported_kwh[:], (st.open_hour).multiplier) as kwh_out,
+                st.last_at, st.imported, st.exported, (st.open_hour).max_gap,
+                coalesce((st.open_hour).max_power_kw, metering._large_kw()) as most_kw,
+                case when st.power_at = st.last_at then st.power_kw end as from_kw,
+                metering._current_kwh(st.imported, st.last_at) as from_in,
+                metering._current_kwh(st.exported, st.last_at) as from_out
+            from metering.meter_state st
+            where st.tenant_id = tenant_id and st.meter_id = s.meter_id
+                and metering._last(s.times) < (st.open_hour).ends and s.times[1] > st.last_at
+            offset 0
+        ) c
+        cross join lateral (
+            select
+                count(r.kw), sum(round(r.kw * 1e9)), min(r.kw), max(r.kw),
+                sum(metering._trapezoid(1, r.last_kw, r.kw, r.seconds))
+                    filter (where c.from_in is null and r.kw is not null),
+                sum(metering._trapezoid(-1, r.last_kw, r.kw, r.seconds))
+                    filter (where r.kw < 0 or r.last_kw < 0 and r.kw is not null)
+            from (
                 select
-                    coalesce(c.times[i - 1], c.last_at), c.times[i],
-                    coalesce(c.kw[i - 1], c.power_kw), c.kw[i]
-            ) r (since, until, last_kw, kw)
-            having bool_and(case when r.since < r.until then (
-                r.until - r.since <= c.max_gap
-                and (c.kw[i] is null, c.kwh_in[i] is null, c.kwh_out[i] is null)
-                    = (c.kw[1] is null, c.kwh_in[1] is null, c.kwh_out[1] is null)
-                and (r.kw is null or c.power_at = c.last_at
-                    and abs(r.kw) <= coalesce(c.max_power_kw, metering._large_kw()))
+                    metering._seconds(coalesce(c.times[i - 1], c.last_at), c.times[i]),
+                    coalesce(c.kw[i - 1], c.from_kw), metering._bounded(c.kw[i]),
+                    coalesce(c.kwh_in[i - 1], c.from_in), metering._bounded(c.kwh_in[i]),
+                    coalesce(c.kwh_out[i - 1], c.from_out), metering._bounded(c.kwh_out[i]),
+                    num_nonnulls(
+                        s.interval_imported_kwh[i], s.interval_exported_kwh[i], s.interval_seconds[i]
+                    )
+                from (select generate_series(1, c.n)) k (i)
+                offset 0
+            ) r (seconds, last_kw, kw, last_in, kwh_in, last_out, kwh_out, intervals)
+            having bool_and((
+                r.seconds > 0 and r.seconds <= date_part('epoch', c.max_gap) and r.intervals = 0
+                and (r.kw is null or c.from_kw is not null and abs(r.kw) <= c.most_kw)
+                and metering._goes_on(c.from_in is not null, r.last_in, r.kwh_in, r.seconds, c.most_kw)
                 and metering._goes_on(
-                    c.imported, c.has_in, c.max_power_kw, c.kwh_in, i, r.since, r.until
+                    c.from_out is not null, r.last_out, r.kwh_out, r.seconds, c.most_kw
                 )
-                and metering._goes_on(
-                    c.exported, c.has_out, c.max_power_kw, c.kwh_out, i, r.since, r.until
-                )
-            ) end is true)
+            ) is true)
+                and count(r.kw) in (0, c.n) and count(r.kwh_in) in (0, c.n)
+                and count(r.kwh_out) in (0, c.n)
         ) a (power_samples, power_sum, power_min, power_max, power_in, power_out)
-        where st.tenant_id = tenant_id and st.meter_id = c.meter_id
+    ), extended as (
+        update metering.meter_state st set
+            last_at = p.last_at, last_values = p.last_values,
+            hot_since = least(st.hot_since, p.first_at),
+            power_at = case when p.power_samples > 0 then p.last_at else st.power_at end,
+            power_kw = coalesce(p.power_kw, st.power_kw),
+            imported = p.imported, exported = p.exported,
+            tail = (
+                coalesce((st.tail).samples, 0) + p.n,
+                coalesce((st.tail).power_samples, 0) + p.power_samples,
+                coalesce(p.basis, (st.tail).basis), metering._plus((st.tail).power_sum, p.power_sum),
+                least((st.tail).power_min, p.power_min), greatest((st.tail).power_max, p.power_max),
+                metering._plus((st.tail).energy_in, p.energy_in),
+                metering._plus((st.tail).energy_out, p.energy_out)
+            )::metering.tail
+        from plain p
+        where st.tenant_id = p.tenant_id and st.meter_id = p.meter_id
         returning st.meter_id
     )
     select array_agg(e.meter_id order by e.meter_id) into taken from extended e;

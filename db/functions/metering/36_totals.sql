@@ -138,7 +138,6 @@ create or replace function metering._continued(
 ) language plpgsql as $$
 declare
     is_net constant boolean := rules.register = 'net';
-    replacements timestamptz[];
     imported metering.verdict;
     exported metering.verdict;
 begin
@@ -157,17 +156,14 @@ begin
         return;
     end if;
 
-    replacements := case when st.is_corrected then metering._replacements(st) end;
     if is_net or 0 <> any((s.raw_in).vals) then
         imported := metering._judge_register(
-            rules, replacements, metering._register_field(false), metering._footing(st.imported),
-            s.raw_in
+            rules, st, false, metering._footing(st.imported), s.raw_in
         );
     end if;
     if not is_net and 0 <> any((s.raw_out).vals) then
         exported := metering._judge_register(
-            rules, replacements, metering._register_field(true), metering._footing(st.exported),
-            s.raw_out
+            rules, st, true, metering._footing(st.exported), s.raw_out
         );
     end if;
     if coalesce(imported.doubts, exported.doubts) is not null then
@@ -199,7 +195,7 @@ end
 $$;
 
 -- Their tails must have been folded.
-create or replace function metering._save_states(tenant_id integer, states metering.meter_state[])
+create or replace function metering._save_states(states metering.meter_state[])
 returns void language plpgsql as $$
 begin
     update metering.meter_state m set
@@ -209,7 +205,7 @@ begin
         interval_until = n.interval_until, large_at = n.large_at, stale_from = n.stale_from,
         open_hour = n.open_hour, tail = null
     from unnest(states) n
-    where m.tenant_id = _save_states.tenant_id and m.meter_id = n.meter_id;
+    where m.tenant_id = n.tenant_id and m.meter_id = n.meter_id;
 end
 $$;
 
@@ -224,15 +220,17 @@ declare
     stretch metering.stretch;
     joined record;
     states metering.meter_state[];
+    redone record;
     continued metering.stretch[];
+    replaced metering.stretch[];
 begin
     perform metering._fold_tails(tenant_id, array(select s.meter_id from unnest(batch) s));
     for work in
         select s as series, row(r.*)::metering._meter_rules as rules,
             row(m.*)::metering.meter_state as state
         from unnest(batch) s
-        join metering._meter_rules r on r.tenant_id = tenant_id and r.meter_id = s.meter_id
-        join metering.meter_state m on m.tenant_id = tenant_id and m.meter_id = s.meter_id
+        cross join metering._state(tenant_id, s.meter_id) m
+        join metering._meter_rules r on r.tenant_id = m.tenant_id and r.meter_id = m.meter_id
     loop
         st := work.state;
         stretch := metering._stretch(work.rules, st, work.series);
@@ -247,18 +245,27 @@ begin
             if st.stale_from is not null then
                 st := metering._catch_up(tenant_id, st.meter_id);
             end if;
-            st := metering._retotal_around(
+            redone := metering._restretch_around(
                 work.rules, metering._advance(st, work.series, stretch), stretch.times
             );
+            st := redone.st;
+            replaced := array_append(replaced, redone.s);
         end if;
         st.open_hour := metering._open_hour(work.rules, st);
         states := array_append(states, st);
+        if cardinality(replaced) = 100 then
+            perform metering._replace_hours(tenant_id, replaced);
+            replaced := null;
+        end if;
     end loop;
 
+    if replaced is not null then
+        perform metering._replace_hours(tenant_id, replaced);
+    end if;
     if continued is not null then
         perform metering._add_hours(tenant_id, continued);
         perform metering._sum_days(tenant_id, continued);
     end if;
-    perform metering._save_states(tenant_id, states);
+    perform metering._save_states(states);
 end
 $$;

@@ -5,7 +5,8 @@ create or replace function metering._read_stretch(
     rules metering._meter_rules, st metering.meter_state, hours tstzrange
 ) returns metering.stretch language plpgsql as $$
 declare
-    margin interval := metering._sample_reach(rules, st);
+    margin interval := metering._sample_reach(st)
+        + case when st.power_at is null then '0' else rules.max_gap end;
     since timestamptz := lower(hours) - margin - st.longest_interval;
     r metering.series := metering._read_series(
         st.tenant_id, st.meter_id, since,
@@ -33,15 +34,28 @@ begin
 end
 $$;
 
--- How far a sample or an interval can sway the energy before its start and after its end.
-create or replace function metering._sample_reach(
-    rules metering._meter_rules, st metering.meter_state
-) returns interval language sql immutable as $$
+-- How far a sample can sway the verdict on another, and an amount without a length the use of power.
+create or replace function metering._sample_reach(st metering.meter_state)
+returns interval language sql immutable as $$
     select case
-        when st.power_at is null then '0'
-        when st.interval_until is null then rules.max_gap
-        else greatest(rules.max_gap, '1 hour')
-    end + case when st.large_at is null then '0' else metering._glitch_span() end
+        when st.large_at is not null then metering._glitch_span()
+        when st.power_at is not null and st.interval_until is not null then '1 hour'
+        else '0'
+    end
+$$;
+
+-- A range, widened to the samples of power on either side of it that are near enough to count.
+create or replace function metering._to_next_samples(s metering.stretch, span tstzrange)
+returns tstzrange language sql stable as $$
+    select tstzrange(
+        greatest(lower(span) - s.max_gap, coalesce(
+            (s.power).times[metering._count_before(lower(span), (s.power).times)], lower(span)
+        )),
+        least(upper(span) + s.max_gap, coalesce(
+            (s.power).times[width_bucket(upper(span), (s.power).times) + 1], upper(span)
+        )),
+        '[]'
+    )
 $$;
 
 -- The state with its latest good sample of power, once a stretch has been judged.
@@ -74,88 +88,96 @@ begin
 end
 $$;
 
--- Puts a stretch in place of its hours and days.
-create or replace function metering._replace_hours(st metering.meter_state, s metering.stretch)
+-- Puts stretches of whole hours, one for each meter, in place of those hours and their days.
+create or replace function metering._replace_hours(tenant_id integer, stretches metering.stretch[])
 returns void language plpgsql as $$
+#variable_conflict use_variable
 declare
-    hours tstzrange := tstzrange(s.since, s.until + interval '1 microsecond');
+    s metering.stretch;
 begin
-    perform metering._replace_findings(
-        st, '{active_power_kw,interval_imported_kwh,interval_exported_kwh}', hours, s.doubts
-    );
-    delete from metering.hour h
-    where h.tenant_id = st.tenant_id and h.meter_id = st.meter_id
-        and h.hour between s.since and s.until;
-    delete from metering.day d
-    where d.tenant_id = st.tenant_id and d.meter_id = st.meter_id and d.day = any(array(
-        select c.day from metering._days(s.time_zone, s.since, s.until) c
-    ));
-    perform metering._add_hours(st.tenant_id, array[s]);
-    perform metering._flag_hours(st, s.time_zone, hours);
-    perform metering._sum_days(st.tenant_id, array[s]);
+    foreach s in array stretches loop
+        delete from metering.hour h
+        where h.tenant_id = tenant_id and h.meter_id = s.meter_id
+            and h.hour between s.since and s.until;
+        delete from metering.day d
+        where d.tenant_id = tenant_id and d.meter_id = s.meter_id and d.day = any(array(
+            select c.day from metering._days(s.time_zone, s.since, s.until) c
+        ));
+    end loop;
+    perform metering._add_hours(tenant_id, stretches);
+    perform metering._flag_hours(tenant_id, stretches);
+    perform metering._sum_days(tenant_id, stretches);
 end
 $$;
 
--- Totals again all that a change of the readings from `since` to `until` can have changed, and
--- returns the meter's state, which must already know of those readings.
-create or replace function metering._retotal(
-    rules metering._meter_rules, st metering.meter_state, since timestamptz, until timestamptz
-) returns metering.meter_state language plpgsql as $$
+-- Judges again all that a change of the readings from `since` to `until` can have changed, and
+-- gives the stretch for _replace_hours. The meter's state must already know of those readings.
+-- `spacing` is a guess at how far off their neighbours are, which can save a second reading.
+create or replace function metering._restretch(
+    rules metering._meter_rules, inout st metering.meter_state, since timestamptz, until timestamptz,
+    spacing interval, out s metering.stretch
+) language plpgsql as $$
 declare
     changed tstzrange := tstzrange(since, until, '[]');
-    margin interval := metering._sample_reach(rules, st);
-    hours tstzrange := metering._whole_hours(rules.time_zone, since - margin, margin + greatest(
+    stale tstzrange := tstzrange(since - metering._sample_reach(st), greatest(
         until + st.longest_interval, (
             select max(i.ends_at) from metering.long_interval i
             where i.tenant_id = st.tenant_id and i.meter_id = st.meter_id and i.ends_at > since
                 and i.time <@ changed
         )
-    ));
+    ) + metering._sample_reach(st), '[]');
+    hours tstzrange := metering._whole_hours(
+        rules.time_zone, least(lower(stale), since - spacing), greatest(upper(stale), until + spacing)
+    );
     imported record;
     exported record;
-    stale tstzrange;
-    s metering.stretch;
-    former metering.day[];
 begin
+    s := metering._read_stretch(rules, st, hours);
+    stale := metering._to_next_samples(s, stale);
     loop
-        imported := metering._rejudge(rules, st, false, changed, hours);
-        exported := metering._rejudge(rules, st, true, changed, hours);
+        imported := metering._rejudge(rules, st, false, changed, hours, s.raw_in);
+        exported := metering._rejudge(rules, st, true, changed, hours, s.raw_out);
         st.imported := imported.register;
         st.exported := exported.register;
-        stale := range_merge(imported.stale, exported.stale);
+        stale := range_merge(stale, range_merge(imported.stale, exported.stale));
         exit when stale <@ hours;
         hours := range_merge(
             hours, metering._whole_hours(rules.time_zone, lower(stale), upper(stale))
         );
+        s := metering._read_stretch(rules, st, hours);
         exit when hours <@ imported.judged and hours <@ exported.judged;
     end loop;
-
-    s := metering._with_climbs(
-        metering._read_stretch(rules, st, hours), imported.verdict, exported.verdict
+    s := metering._with_climbs(s, imported.verdict, exported.verdict);
+    perform metering._replace_findings(
+        st, '{active_power_kw,interval_imported_kwh,interval_exported_kwh}', hours, s.doubts
     );
-    former := case when st.stale_from is not null then metering._days_of(st, s) end;
-    perform metering._replace_hours(st, s);
-    if former is not null then
-        perform metering._note_revisions(st, former, metering._days_of(st, s));
-    end if;
-    return metering._with_last_power(rules, st, s);
+    st := metering._with_last_power(rules, st, s);
 end
 $$;
 
 -- The same for new readings at sorted times. Those more than a day apart are taken separately, so
--- that one old row does not cost all history.
-create or replace function metering._retotal_around(
-    rules metering._meter_rules, st metering.meter_state, times timestamptz[]
-) returns metering.meter_state language plpgsql as $$
+-- that one old row does not cost all history. It gives the last stretch, and writes the others.
+create or replace function metering._restretch_around(
+    rules metering._meter_rules, inout st metering.meter_state, times timestamptz[],
+    out s metering.stretch
+) language plpgsql as $$
 declare
-    island tstzrange;
+    island record;
+    redone record;
 begin
     for island in
-        select unnest(range_agg(tstzrange(t, t + interval '24 hours', '[]'))) from unnest(times) t
+        select lower(i) as since, upper(i) - interval '24 hours' as until
+        from unnest(
+            (select range_agg(tstzrange(t, t + interval '24 hours', '[]')) from unnest(times) t)
+        ) i
     loop
-        st := metering._retotal(rules, st, lower(island), upper(island) - interval '24 hours');
+        perform metering._replace_hours(st.tenant_id, array[s]) where s.meter_id is not null;
+        redone := metering._restretch(
+            rules, st, island.since, island.until, least(times[2] - times[1], '15 minutes')
+        );
+        st := redone.st;
+        s := redone.s;
     end loop;
-    return st;
 end
 $$;
 
@@ -183,23 +205,33 @@ declare
     blank metering.meter_state;
     since timestamptz;
     s metering.series;
+    known metering.finding[];
 begin
     perform metering._lock_meters(tenant_id, meter_ids);
+    known := array(
+        select row(f.*)::metering.finding from metering.finding f
+        where f.tenant_id = tenant_id and f.meter_id = any(meter_ids) and f.kind <> 'counted'
+    );
     perform metering._delete_totals(tenant_id, meter_ids);
     for st in
         select m.* from metering.meter_state m
         where m.tenant_id = tenant_id and m.meter_id = any(meter_ids)
     loop
+        blank.tenant_id := tenant_id;
         blank.meter_id := st.meter_id;
         blank.longest_interval := '0';
         blank.hot_since := st.hot_since;
-        perform metering._save_states(tenant_id, array[blank]);
+        perform metering._save_states(array[blank]);
         for since in select generate_series(st.first_at, st.last_at, interval '168 hours') loop
             s := metering._read_series(tenant_id, st.meter_id, since, since + interval '168 hours');
             continue when s.times is null;
             perform metering._total(tenant_id, array[s]);
         end loop;
     end loop;
+    update metering.finding f set found_at = k.found_at
+    from unnest(known) k
+    where (f.tenant_id, f.meter_id, f.field, f.time, f.kind)
+        = (k.tenant_id, k.meter_id, k.field, k.time, k.kind);
 end
 $$;
 
@@ -226,11 +258,19 @@ declare
         st.tenant_id, st.meter_id, since, least(until, st.last_at) + interval '1 microsecond'
     );
     hot_since timestamptz := st.hot_since;
+    redone record;
+    former metering.day[];
 begin
     if r.times is not null then
         st := metering._advance(st, r, metering._stretch(rules, st, r));
         st.hot_since := hot_since;
     end if;
-    return metering._retotal(rules, st, since, until);
+    redone := metering._restretch(rules, st, since, until, '0');
+    former := case when st.stale_from is not null then metering._days_of(st, redone.s) end;
+    perform metering._replace_hours(st.tenant_id, array[redone.s]);
+    if former is not null then
+        perform metering._note_revisions(st, former, metering._days_of(st, redone.s));
+    end if;
+    return redone.st;
 end
 $$;

@@ -69,7 +69,7 @@ begin
         st.stale_from := case when until < st.last_at then until end;
         steps := steps - 1;
     end loop;
-    perform metering._save_states(tenant_id, array[st]);
+    perform metering._save_states(array[st]);
     return st;
 end
 $$;

@@ -44,7 +44,7 @@ begin
                 else metering._is_vacant(tenant_id, s.meter_id, s.times[1], metering._last(s.times))
             end as is_new
         from unnest(batch) s
-        join metering.meter_state st on st.tenant_id = tenant_id and st.meter_id = s.meter_id
+        cross join metering._state(tenant_id, s.meter_id) st
         offset 0
     ) c;
     if journalled is not null then

@@ -79,7 +79,7 @@ begin
     elsif until - since > '31 days' then
         perform metering._replay(c.tenant_id, array[c.meter_id]);
     else
-        perform metering._save_states(c.tenant_id, array[
+        perform metering._save_states(array[
             metering._retotal_span(metering._rules(c.tenant_id, c.meter_id), st, since, until)
         ]);
     end if;
@@ -159,6 +159,25 @@ begin
 end
 $$;
 
+-- The id of the standing correction that this one repeats, as when a request is sent again.
+create or replace function metering._repeated(c metering.correction)
+returns bigint language plpgsql stable as $$
+declare
+    twin metering.correction;
+begin
+    select k.* into twin
+    from metering.correction k
+    where k.tenant_id = c.tenant_id and k.meter_id = c.meter_id and k.undone_at is null
+        and (k.action, k.since, k.until, k.factor, k.field)
+            is not distinct from (c.action, c.since, c.until, c.factor, c.field);
+    if twin.value <> c.value then
+        raise exception 'correction % has taken another value for that time', twin.correction_id
+        using errcode = 'WP409', hint = 'Undo it first.';
+    end if;
+    return twin.correction_id;
+end
+$$;
+
 create or replace function metering.correct(
     tenant text, action text, reason text, device text default null,
     since timestamptz default null, until timestamptz default null,
@@ -183,7 +202,7 @@ begin
     elsif action = 'move' then
         perform metering._move(meter, site, since);
     end if;
-    return (metering._save_correction(c)).correction_id;
+    return coalesce(metering._repeated(c), (metering._save_correction(c)).correction_id);
 end
 $$;
 comment on function metering.correct(
@@ -194,7 +213,7 @@ comment on function metering.correct(
 'scale (by a factor) apply to the readings from `since` up to and without `until`, in all fields '
 'of power and energy or in one. replace_meter says that a new meter reads from `since` on. '
 'take_other takes the other value of the conflict at `since`. move puts the meter at a site from '
-'the midnight `since` on.';
+'the midnight `since` on. One that repeats a standing correction returns the id of that.';
 
 create or replace function metering.undo_correction(
     tenant text, correction_id bigint, reason text, author text default null

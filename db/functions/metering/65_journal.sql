@@ -73,7 +73,7 @@ begin
     if import_id is null then
         perform metering._add_delivery(tenant_id, metering._within(b, st.journalled), null)
         from unnest(batch) b
-        join metering.meter_state st on st.tenant_id = tenant_id and st.meter_id = b.meter_id;
+        cross join metering._state(tenant_id, b.meter_id) st;
         return false;
     end if;
     select i.* into import
@@ -159,6 +159,39 @@ begin
 end
 $$;
 
+-- After spans have been made afresh, a value that was taken from a conflict goes with that
+-- conflict. Other corrections hold for the new readings as for the old, which is worth a warning.
+create or replace function metering._review_corrections(
+    tenant_id integer, meter_id integer, spans tstzmultirange, import_id bigint
+) returns void language plpgsql as $$
+#variable_conflict use_variable
+declare
+    c metering.correction;
+begin
+    for c in
+        select k.* from metering.correction k
+        where k.tenant_id = tenant_id and k.meter_id = meter_id and k.undone_at is null
+            and k.action in ('take_other', 'scale', 'exclude') and tstzrange(k.since, k.until) && spans
+            and not exists (
+                select from metering.conflict x
+                where x.tenant_id = tenant_id and x.meter_id = meter_id
+                    and (x.time, x.field, x.other_value) = (k.since, k.field, k.value)
+            )
+    loop
+        if c.action = 'take_other' then
+            c.undone_at := clock_timestamp();
+            c.undo_reason := format('Its conflict went with import %s.', import_id);
+            select coalesce(i.undone_by, i.author) into c.undone_by
+            from metering.import i where i.tenant_id = tenant_id and i.import_id = import_id;
+            perform metering._save_correction(c);
+        else
+            raise warning 'correction % (%) still applies to these times', c.correction_id, c.action
+            using hint = 'If it was meant for the readings that have gone, undo it.';
+        end if;
+    end loop;
+end
+$$;
+
 -- Gives effect to an import that has replaced what came before it, or has been undone. Returns how
 -- many readings its spans held.
 create or replace function metering._rebuild(tenant_id integer, import_id bigint)
@@ -168,6 +201,7 @@ declare
     touched record;
     held bigint := 0;
 begin
+    perform core._lock('metering.catalog', tenant_id);
     for touched in select * from metering._import_spans(tenant_id, import_id) loop
         perform metering._start_journal(tenant_id, touched.meter_id, span)
         from unnest(touched.spans) span;
@@ -179,23 +213,8 @@ begin
         where d.tenant_id = tenant_id and d.meter_id = touched.meter_id and d.import_id = import_id
             and d.turn is null;
         held := held + metering._rebuild_meter(tenant_id, touched.meter_id, touched.spans);
+        perform metering._review_corrections(tenant_id, touched.meter_id, touched.spans, import_id);
     end loop;
     return held;
-end
-$$;
-
--- What a hub does when a site has rewritten a span, before it takes that span's readings anew.
-create or replace function metering._clear_span(
-    tenant_id integer, meter_id integer, since timestamptz, until timestamptz
-) returns bigint language plpgsql as $$
-declare
-    readings bigint;
-begin
-    perform metering._lock_meters(tenant_id, array[meter_id]);
-    readings := metering._delete_readings(tenant_id, meter_id, since, until);
-    if readings > 0 then
-        perform metering._replay(tenant_id, array[meter_id]);
-    end if;
-    return readings;
 end
 $$;

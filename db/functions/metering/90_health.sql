@@ -19,8 +19,8 @@ returns setof core.problem language sql as $$
             'meters with impossible readings found in the last week: %s, such as %s',
             count(distinct (a.tenant, a.device)), min(a.device)
         ),
-        'They count nothing; see the view metering.anomalies. If they are real, set the meter''s '
-        'max_power_kw. If not, exclude or scale them, or declare the meter replaced.'
+        'They count nothing; see "waypost meters anomalies". If they are real, set the meter''s '
+        'max_power_kw. If not, mend them with "waypost meters correct".'
     from metering.anomalies a
     where a.impossible and a.found_at > now() - interval '7 days'
     having count(*) > 0
