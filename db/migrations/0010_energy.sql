@@ -132,7 +132,8 @@ create table metering.checkpoint (
 );
 
 -- Readings, from `time` to last_at, that were not plainly good. The verdict rests on the readings
--- up to looked_until, which is infinity while it waits for more.
+-- up to looked_until, which is infinity while it waits for more. Beside the kinds that
+-- metering.anomalies shows, a step may be "replaced", or be "counted" or "plain" after all.
 create type metering.doubt as (
     time timestamptz,
     last_at timestamptz,

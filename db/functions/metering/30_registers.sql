@@ -201,6 +201,7 @@ begin
     elsif is_abrupt or searched then
         ruling := metering._rule_on_size(rules, f, c, i, rise, is_suspect, reach);
         ruling.watch_kwh := least(ruling.watch_kwh, case when searched then f.kwh - 1e-6 end);
+        ruling.kind := case when is_abrupt then ruling.kind else 'plain' end;
         return ruling;
     end if;
     return (null, i + 1, rise, null, null, null, null)::metering.ruling;

@@ -125,7 +125,7 @@ begin
     end if;
 
     with pairs as (
-        select n.*, o.found_at, tstzrange(
+        select n.*, o.found_at, kind = 'plain' as is_plain, tstzrange(
             coalesce(n.time, o.time), coalesce(n.last_at, o.last_at), '[]'
         ) as readings
         from (select * from unnest(doubts) d where d.time <@ span) n
@@ -143,7 +143,7 @@ begin
     )
     select range_merge(range_agg(p.readings)) into differing
     from pairs p
-    where p.time is null or p.found_at is null;
+    where (p.time is null or p.found_at is null) and not p.is_plain;
     return differing;
 end
 $$;

@@ -226,7 +226,7 @@ begin
         cross join metering._hours(
             s.time_zone, greatest(f.time, s.since), least(f.last_at, s.until)
         ) h
-        where f.time <= s.until and f.last_at >= s.since and f.kind <> 'counted'
+        where f.time <= s.until and f.last_at >= s.since and f.kind not in ('plain', 'counted')
         group by f.tenant_id, s.meter_id, h.starts
     )
     update metering.hour t set has_reset = k.has_reset, has_anomaly = k.has_anomaly

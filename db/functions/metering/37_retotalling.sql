@@ -210,7 +210,7 @@ begin
     perform metering._lock_meters(tenant_id, meter_ids);
     known := array(
         select row(f.*)::metering.finding from metering.finding f
-        where f.tenant_id = tenant_id and f.meter_id = any(meter_ids) and f.kind <> 'counted'
+        where f.tenant_id = tenant_id and f.meter_id = any(meter_ids)
     );
     perform metering._delete_totals(tenant_id, meter_ids);
     for st in

@@ -120,6 +120,8 @@ from metering.import i
 join core._visible_on_nodes v using (tenant_id)
 left join metering.delivery d on i.tenant_id = d.tenant_id and i.import_id = d.import_id
 left join metering.meter m on d.tenant_id = m.tenant_id and d.meter_id = m.meter_id
-group by i.tenant_id, i.import_id, v.tenant;
+group by
+    i.tenant_id, i.import_id, v.tenant, i.name, i.replaces, i.author, i.started_at, i.finished_at,
+    i.undone_at, i.undone_by, i.undo_reason;
 comment on view metering.imports is
 'Every import of meters'' files, and whether it has been taken back.';

@@ -14,7 +14,7 @@ select
     m.site
 from metering._visible_meters m
 join metering.finding f using (tenant_id, meter_id)
-where f.kind not in ('counted', 'replaced');
+where f.kind not in ('plain', 'counted', 'replaced');
 
 create or replace view metering.anomalies with (security_barrier) as
 select tenant, device, time, last_at, field, kind, value, impossible, found_at, site
