@@ -13,7 +13,7 @@ _TONES = {
     "info": "shipped packed assigned admin retrying new partly_returned",
     "warn": "quiet silent unmapped unknown low_battery unverified never_heard inferred "
     "written_off partial throttled",
-    "bad": "error offline stuck dead mismatch presumed_lost failed failing unauthorized",
+    "bad": "error offline stuck dead mismatch presumed_lost failed failing unauthorized rejected",
 }
 _TONE_OF = {state: tone for tone, states in _TONES.items() for state in states.split()}
 

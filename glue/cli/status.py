@@ -32,6 +32,11 @@ _SECTIONS = {
     "customers": "select status, count(*) from fleet.customers group by status order by status",
     "problems": "select * from core.list_problems()",
 }
+_GROWTH = """
+    select tenant, retention, pg_size_pretty(bytes_a_day) as a_day,
+        pg_size_pretty(projected_bytes) as total
+    from iot.read_storage where reads_a_day > 0 order by tenant
+"""
 
 
 def _gather(target: Target) -> dict[str, Any]:
@@ -79,6 +84,10 @@ def doctor(target: Target, mqtt_url: str | None) -> None:
         click.echo("No problems found.")
     if not _healthy(problems):
         raise SystemExit(1)
+    with target.connect("doctor") as db:
+        for row in db.execute(_GROWTH):
+            outlook = "and level off at {total}" if row["retention"] else "or {total} a year"
+            click.echo(f"Raw reads of {{tenant}} grow by {{a_day}} a day, {outlook}.".format(**row))
 
 
 def _print_problems(problems: list[Problem]) -> None:
