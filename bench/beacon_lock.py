@@ -10,6 +10,7 @@ import csv
 import itertools
 import math
 import os
+import random
 import statistics
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
@@ -48,10 +49,37 @@ class Score:
     def share(self) -> float:
         return self.right / self.scans
 
+    @property
+    def switches_in_five_minutes(self) -> float:
+        return 300 * self.switches / self.scans
+
 
 def total(scores: dict[str, Score], without: str = "") -> Score:
     kept = [(s.right, s.scans, s.switches) for name, s in scores.items() if name != without]
     return Score(*map(sum, zip(*kept, strict=True)))
+
+
+def with_losses(tracks: dict[str, Track], burst: float, seed: int = 0) -> dict[str, Track]:
+    """Each beacon goes unheard in 40% of the seconds, in bursts of this mean length."""
+    dice = random.Random(seed)
+    lossy: dict[str, Track] = defaultdict(list)
+    for name, track in tracks.items():
+        minors = sorted({each["minor"] for _, scan, _ in track for each in scan})
+        unheard = {minor for minor in minors if dice.random() < 0.4}
+        for at_ms, scan, nearest in track:
+            lossy[name].append((at_ms, [r for r in scan if r["minor"] not in unheard], nearest))
+            unheard ^= {
+                m for m in minors if dice.random() < 1 / (burst if m in unheard else 1.5 * burst)
+            }
+    return lossy
+
+
+def without_the_nearest(tracks: dict[str, Track]) -> dict[str, Track]:
+    """A guest at rest between tables, where several beacons are about as strong."""
+    return {
+        name: [(at, [r for r in scan if r["minor"] != near], near) for at, scan, near in track]
+        for name, track in tracks.items()
+    }
 
 
 class Room:
@@ -132,13 +160,15 @@ def run(bench: Bench) -> None:
     with bench.database() as url, database.connect(url, "bench") as db:
         room = Room(db, folder)
         _compare_profiles(bench, room)
+        _lose_packets(bench, room)
         if not bench.quick:
-            _vary_the_feed(bench, room)
+            _vary_the_feed(bench, room, "adaptive")
+            _vary_the_feed(bench, room, "walking")
             _leave_one_track_out(bench, room, db)
 
 
 def _compare_profiles(bench: Bench, room: Room) -> None:
-    for profile, target in (("default", ""), ("walking", ">= 55")):
+    for profile, target in (("default", ""), ("walking", ">= 55"), ("adaptive", ">= 55")):
         scores = room.score(room.walks(), profile)
         walking, resting = total(scores), total(room.score(room.rests(), profile))
         bench.figure(f"{profile}, right while walking", 100 * walking.share, "%", target)
@@ -147,14 +177,34 @@ def _compare_profiles(bench: Bench, room: Room) -> None:
         bench.figure(f"{profile}, switches at rest", resting.switches, "switches", "<= 0")
 
 
-def _vary_the_feed(bench: Bench, room: Room) -> None:
+def _lose_packets(bench: Bench, room: Room) -> None:
+    rests, seeds = room.rests(), range(bench.size(5, quick=1))
+    trials = {
+        f"at rest, 40% unheard in bursts of {burst} s": [
+            with_losses(rests, burst, n) for n in seeds
+        ]
+        for burst in (2, 5, 10)
+    }
+    trials["between tables, 40% unheard in bursts of 5 s"] = [
+        with_losses(without_the_nearest(rests), 5, n) for n in seeds
+    ]
+    for profile, target in (("default", ""), ("walking", ""), ("adaptive", "<= 1")):
+        for label, draws in trials.items():
+            score = total({str(n): total(room.score(d, profile)) for n, d in enumerate(draws)})
+            rate = score.switches_in_five_minutes
+            bench.figure(f"{profile}, {label}", rate, "switches in five minutes", target)
+        walking = total(room.score(with_losses(room.walks(), 5), profile))
+        bench.figure(f"{profile}, right while walking, 40% unheard", 100 * walking.share, "%")
+
+
+def _vary_the_feed(bench: Bench, room: Room, profile: str) -> None:
     variants = [(feed, 0.0) for feed in list(FEEDS)[1:]]
     variants += [("every packet", phase) for phase in (0.25, 0.5, 0.75)]
     for feed, phase in variants:
-        walking = total(room.score(room.walks(feed, phase), "walking"))
-        resting = total(room.score(room.rests(feed, phase), "walking"))
+        walking = total(room.score(room.walks(feed, phase), profile))
+        resting = total(room.score(room.rests(feed, phase), profile))
         bench.note(
-            f"walking, fed {feed}, scans shifted by {phase} s: {walking.share:.1%} right, "
+            f"{profile}, fed {feed}, scans shifted by {phase} s: {walking.share:.1%} right, "
             f"{resting.switches} switches at rest"
         )
 

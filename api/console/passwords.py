@@ -1,10 +1,10 @@
 """Checks and hashes passwords away from the event loop."""
 
 import asyncio
-import ipaddress
 from concurrent.futures import ThreadPoolExecutor
 
 from waypost import sign_in
+from waypost.api.client_address import client_address
 from waypost.api.console.visit import Visit
 
 # Each hash takes 64 MB, so they queue for two threads.
@@ -19,19 +19,9 @@ async def _matches(password: str, stored: str | None) -> bool:
     return await asyncio.wrap_future(_HASHING.submit(sign_in.matches, password, stored))
 
 
-def _address(visit: Visit) -> str:
-    """The client, for the throttle. One IPv6 client has a whole /64."""
-    host = visit.request.client.host if visit.request.client else ""
-    try:
-        address = ipaddress.IPv6Address(host)
-    except ValueError:
-        return host[:100]
-    return str(address.ipv4_mapped or ipaddress.IPv6Network((int(address), 64), strict=False))
-
-
 async def open_session(visit: Visit, name: str, password: str) -> str:
     """Check a password, under the throttle, and return a new session's secret."""
-    who = {"name": name, "address": _address(visit)}
+    who = {"name": name, "address": client_address(visit.request)}
     stored = await visit.value("select console._begin_sign_in(%(name)s, %(address)s)", **who)
     matched = stored if await _matches(password, stored) else None
     query = "select console._finish_sign_in(%(name)s, %(address)s, %(matched)s)"

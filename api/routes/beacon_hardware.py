@@ -12,7 +12,16 @@ from psycopg.rows import DictRow
 from psycopg.types.json import Jsonb
 
 from waypost.api.access import Tenant
-from waypost.api.routes._beacon import Answer, Fields, Id, Small, Uint16, beacon_router, paths
+from waypost.api.routes._beacon import (
+    Answer,
+    Fields,
+    Id,
+    Small,
+    Uint16,
+    beacon_router,
+    forgiving,
+    paths,
+)
 from waypost.api.shapes import After, Limit, Page
 from waypost.api.store import Db
 
@@ -43,6 +52,7 @@ class Registration(HardwarePlacement):
     firmware: str | None = None
 
 
+@forgiving("Sightings")
 class Broadcast(HardwareKey):
     uuid: UUID
     major: Uint16
@@ -55,7 +65,7 @@ class Broadcast(HardwareKey):
 
 
 class Sightings(Fields):
-    sightings: list[Broadcast]
+    sightings: list[Broadcast | None]
 
 
 class Replacement(HardwareKey):
@@ -70,6 +80,10 @@ class HardwareStatus(Answer):
     status: Status
 
 
+class Registered(HardwareStatus):
+    warning: str | msgspec.UnsetType = msgspec.UNSET
+
+
 class Assignment(Answer):
     """The address to write to the beacon."""
 
@@ -81,6 +95,7 @@ class Assignment(Answer):
 
 class Recorded(Answer):
     recorded: int
+    malformed: int | msgspec.UnsetType = msgspec.UNSET
 
 
 class FailedVerification(msgspec.Struct):
@@ -117,6 +132,7 @@ class HardwareHealth(HardwareKey):
     model: str | None
     firmware: str | None
     replaced_by: str | None
+    problem: str | None
 
 
 class HardwareEvent(HardwareKey):
@@ -145,14 +161,16 @@ async def check_placement(
 
 
 @post(paths("register_beacon_hardware"), status_code=200)
-async def register(store: Db, tenant: Tenant, data: JSONBody[Registration]) -> HardwareStatus:
+async def register(store: Db, tenant: Tenant, data: JSONBody[Registration]) -> Registered:
     """Record that a beacon was given its service point's address. Any other address is a 409."""
     query = (
         "select beacon.register_hardware(%(tenant)s, %(hardware_id)s, %(business_id)s::bigint,"
         " %(service_point_id)s::bigint, %(uuid)s, %(major)s, %(minor)s, %(tx_power)s,"
-        " %(advertising_interval)s, %(model)s, %(firmware)s, %(move)s, %(replaces)s)"
+        " %(advertising_interval)s, %(model)s, %(firmware)s, %(move)s, %(replaces)s) as status,"
+        " beacon._tx_power_problem(%(tx_power)s) as warning"
     )
-    return HardwareStatus(await store.value(query, _arguments(tenant, data)))
+    row = await store.row(query, _arguments(tenant, data))
+    return Registered(row["status"], row["warning"] or msgspec.UNSET)
 
 
 @post(
@@ -181,11 +199,11 @@ async def verify(store: Db, tenant: Tenant, data: JSONBody[Broadcast]) -> Respon
 
 @post("/report_sightings", status_code=200)
 async def report_sightings(store: Db, tenant: Tenant, data: JSONBody[Sightings]) -> Recorded:
-    """Feed the health view from a scan. Unknown beacons are left out, and no status changes."""
-    sightings = Jsonb(list(map(msgspec.structs.asdict, data.sightings)), msgspec.json.encode)
-    return Recorded(
-        await store.value("select beacon.report_sightings(%s, %s)", [tenant, sightings])
-    )
+    """Feed the health view from a scan. No status changes, and a malformed sighting is counted."""
+    sound = [msgspec.structs.asdict(each) for each in data.sightings if each]
+    query = "select beacon.report_sightings(%s, %s)"
+    recorded = await store.value(query, [tenant, Jsonb(sound, msgspec.json.encode)])
+    return Recorded(recorded, len(data.sightings) - len(sound) or msgspec.UNSET)
 
 
 @post("/move_beacon_hardware", status_code=200)

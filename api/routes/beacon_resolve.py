@@ -1,27 +1,33 @@
 """What an app may ask with the token that it ships with."""
 
-import hashlib
-from typing import Annotated, Any
+from typing import Annotated
 from uuid import UUID
 
-import msgspec
-from litestar import Request, Response, get, post
+from litestar import Response, get, post
 from litestar.handlers import HTTPRouteHandler
-from litestar.openapi import ResponseSpec
 from litestar.params import JSONBody, QueryParameter
 from psycopg.rows import DictRow
-from psycopg.types.json import Jsonb
 
 from waypost.api.access import Connection, Tenant, bearer_token
-from waypost.api.errors import Problem
-from waypost.api.routes._beacon import Answer, Fields, Id, Uint16, beacon_router, paths
+from waypost.api.routes._beacon import (
+    NOT_MODIFIED,
+    Answer,
+    AnyRequest,
+    Fields,
+    Uint16,
+    beacon_router,
+    forgiving,
+    paths,
+    unknown_address,
+    with_etag,
+)
+from waypost.api.routes._beacon_allowance import admit
 from waypost.api.routes._beacon_lookups import Address, look_up
 from waypost.api.store import Db, Store
 from waypost.errors import WaypostError
 
-AnyRequest = Request[Any, Any, Any]
 
-
+@forgiving("Beacons")
 class BeaconAddress(Fields):
     uuid: UUID
     major: Uint16
@@ -34,7 +40,7 @@ class BeaconQuery(Fields):
     uuid: UUID | None = None
     major: Uint16 | None = None
     minor: Uint16 | None = None
-    beacons: list[BeaconAddress] | None = None
+    beacons: list[BeaconAddress | None] | None = None
 
 
 class ResolvedBusiness(Answer):
@@ -49,9 +55,11 @@ class ResolvedServicePoint(ResolvedBusiness):
 
 
 class Resolution(Fields):
+    """An address that was malformed is not `Found`, and all its fields are null."""
+
     found: bool
-    uuid: UUID
-    major: int
+    uuid: UUID | None
+    major: int | None
     minor: int | None
     business_id: int | None
     business_name: str | None
@@ -71,20 +79,6 @@ class PoolShard(Fields):
 class ShardPool(Answer):
     version: int
     shards: list[PoolShard]
-
-
-class BeaconReading(Fields):
-    uuid: UUID
-    major: Uint16
-    minor: Uint16
-    rssi: float | None = None
-
-
-class LockStep(Fields):
-    scan: list[BeaconReading]
-    at_ms: Id
-    state: dict[str, Any] | None = None
-    profile: str | None = None
 
 
 class _Resolver(HTTPRouteHandler):
@@ -128,48 +122,31 @@ async def resolve_service_point(
 
 @post(paths("resolve_legacy"), status_code=200)
 async def resolve_legacy(
-    store: Db, tenant: Tenant, data: JSONBody[BeaconQuery]
+    request: AnyRequest, store: Db, tenant: Tenant, data: JSONBody[BeaconQuery]
 ) -> ResolvedServicePoint:
     """The place of one beacon from outside the pool, until it is migrated."""
     _require(UUID=data.uuid)
+    await admit(request, [(data.uuid, data.major, data.minor)], in_pool=False)
     query = "select * from beacon.resolve_legacy(%s, %s, %s, %s)"
     rows = await store.rows(query, [tenant, data.uuid, data.major, data.minor])
     if not rows:
-        raise _UnknownAddressError("legacy beacon")
+        raise unknown_address("legacy beacon")
     return ResolvedServicePoint(**rows[0])
 
 
-@get(paths("get_shard_pool"), responses={304: ResponseSpec(None, description="Not modified.")})
+@get(paths("get_shard_pool"), responses=NOT_MODIFIED)
 async def get_shard_pool(
     request: AnyRequest,
     store: Db,
     tenant: Tenant,
     since: Annotated[int, QueryParameter(ge=0, description="The `Version` that the app has.")] = 0,
+    in_use: Annotated[bool, QueryParameter(description="Only those with a business.")] = False,
 ) -> Response[ShardPool]:
-    """The UUIDs to scan for, or those added since a version. Honours `If-None-Match`."""
+    """The UUIDs to scan for: all, the new ones, or those in use. Honours `If-None-Match`."""
     written = next((v for k, v in request.query_params.items() if k.lower() == "since"), since)
-    row = await store.row("select * from beacon.get_shard_pool(%s, %s::bigint)", [tenant, written])
-    pool = ShardPool(row["version"], [PoolShard(uuid) for uuid in row["uuids"]])
-    etag = f'"{hashlib.sha256(msgspec.json.encode(pool)).hexdigest()[:32]}"'
-    held = request.headers.get("if-none-match", "").replace("W/", "").replace(" ", "").split(",")
-    headers = {"ETag": etag, "Cache-Control": "private, no-cache", "Vary": "Authorization"}
-    if etag in held or "*" in held:
-        return Response(None, status_code=304, headers=headers)  # type: ignore[arg-type]
-    return Response(pool, headers=headers)
-
-
-@post(paths("lock_step"), status_code=200)
-async def lock_step(store: Db, tenant: Tenant, data: JSONBody[LockStep]) -> dict[str, Any]:
-    """Advance the lock by one scan. Send the answer back, unchanged, as the next `State`."""
-    scan = [
-        {"uuid": str(each.uuid), "major": each.major, "minor": each.minor, "rssi": each.rssi}
-        for each in data.scan
-    ]
-    state: dict[str, Any] = await store.value(
-        "select beacon.lock_step(%s, %s, %s, %s::bigint, %s)",
-        [tenant, Jsonb(data.state), Jsonb(scan), data.at_ms, data.profile],
-    )
-    return state
+    query = "select * from beacon.get_shard_pool(%s, %s::bigint, %s)"
+    row = await store.row(query, [tenant, written, in_use])
+    return with_etag(request, ShardPool(row["version"], [*map(PoolShard, row["uuids"])]))
 
 
 def _store(request: Connection) -> Store:
@@ -179,24 +156,28 @@ def _store(request: Connection) -> Store:
 
 
 async def _resolve_one(request: AnyRequest, data: BeaconQuery, minor: int | None) -> DictRow:
+    await admit(request, [(data.uuid, data.major, minor)])
     address: Address = {"uuid": data.uuid, "major": data.major, "minor": minor}
     place = await look_up(_store(request), bearer_token(request), address)
     if place is None:
-        raise _UnknownAddressError("business" if minor is None else "service point")
+        raise unknown_address("business" if minor is None else "service point")
     return place
 
 
-async def _resolve_batch(request: AnyRequest, batch: list[BeaconAddress], key: str) -> Resolutions:
+async def _resolve_batch(
+    request: AnyRequest, batch: list[BeaconAddress | None], key: str
+) -> Resolutions:
     rows = await _store(request).rows(
         "select * from beacon.resolve_batch("
         "core.authenticate(%s, 'resolve'), %s::uuid[], %s::integer[], %s::integer[])",
         [
             bearer_token(request),
-            [each.uuid for each in batch],
-            [each.major for each in batch],
-            [each.minor for each in batch],
+            [each and each.uuid for each in batch],
+            [each and each.major for each in batch],
+            [each and each.minor for each in batch],
         ],
     )
+    await admit(request, [(each.uuid, each.major, each.minor) for each in batch if each])
     return Resolutions([Resolution(found=row[key] is not None, **row) for row in rows])
 
 
@@ -206,19 +187,6 @@ def _require(**fields: object) -> None:
             raise WaypostError(f"{name} is missing", f"Send {', '.join(fields)}.")
 
 
-class _UnknownAddressError(WaypostError):
-    def __init__(self, what: str) -> None:
-        super().__init__(
-            f"no {what} has this address",
-            "Ignore the beacon: it is another's, or no longer in use.",
-        )
-
-
-def _not_found(_: AnyRequest, error: _UnknownAddressError) -> Response[Problem]:
-    return Response(Problem("not_found", error.message, error.hint), status_code=404)
-
-
 router = beacon_router(
-    [resolve_business, resolve_service_point, resolve_legacy, get_shard_pool, lock_step], "resolve"
+    [resolve_business, resolve_service_point, resolve_legacy, get_shard_pool], "resolve"
 )
-router.exception_handlers[_UnknownAddressError] = _not_found

@@ -36,11 +36,13 @@ def add(target: Target, how_many: int, tenant: str) -> None:
 
 
 @shards.command()
+@click.option("--in-use", is_flag=True, help="Only the shards that have a business.")
 @tenant_option
 @with_target
-def export(target: Target, tenant: str) -> None:
+def export(target: Target, in_use: bool, tenant: str) -> None:
     """Print the pool as JSON, to bundle in an app."""
     with target.connect("beacon shards") as db:
-        found = database.one(db.execute("select * from beacon.get_shard_pool(%s)", [tenant]))
+        query = "select * from beacon.get_shard_pool(%s, in_use => %s)"
+        found = database.one(db.execute(query, [tenant, in_use]))
     pool = [{"UUID": str(uuid)} for uuid in found["uuids"]]
     click.echo(json.dumps({"Version": found["version"], "Shards": pool}, indent=2))

@@ -85,7 +85,9 @@ async def visit(api: Api, beacons: dict[int, Json], seconds_per_scan: float) -> 
             if position
         ]
         with contextlib.suppress(UnreachableError):
-            state = await api.post("lock_step", State=state, Scan=scan, AtMs=second * 1000)
+            state = await api.post(
+                "lock_step", State=state, Scan=scan, AtMs=second * 1000, Profile="adaptive"
+            )
             if state["reason"]:
                 log.info("The guest is now at: %s (%s)", place_of(state), state["reason"])
         await asyncio.sleep(seconds_per_scan)
@@ -105,7 +107,7 @@ def _guest(dice: random.Random) -> Iterator[Position | None]:
                 )
             yield from itertools.repeat(seat, _SECONDS_SEATED)
             here = seat
-        yield from itertools.repeat(None, 8)
+        yield from itertools.repeat(None, 25)
 
 
 def _rssi(guest: Position, table: Position, dice: random.Random) -> int:

@@ -90,6 +90,7 @@ def test_a_resolve_token_can_do_nothing_else(api):
         "resolve_servicepoint",
         "resolve_legacy",
         "get_shard_pool",
+        "get_venue",
         "lock_step",
     }
 

@@ -120,7 +120,7 @@ def test_a_moved_beacon_is_a_mismatch_until_it_is_rewritten(db, cafe, installed)
 def test_sightings_feed_the_health_view(db, cafe, installed):
     def after(**sighting):
         seen = {"hardware_id": MAC.lower(), "uuid": cafe[0], "major": 0, "minor": 0} | sighting
-        batch = [seen, seen | {"hardware_id": "stranger"}]
+        batch = [seen, seen | {"hardware_id": "stranger", "uuid": OLD_UUID}]
         assert db.value("select beacon.report_sightings('default', %s)", batch) == 1
         return health(db, MAC)
 

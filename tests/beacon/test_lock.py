@@ -1,47 +1,18 @@
-"""The lock against the published vectors, a second implementation, and real RSSI."""
-
-import json
-import random
+"""What all profiles of the lock share, and the published results of default and walking."""
 
 import pytest
 from psycopg.types.json import Jsonb
 
 from bench import beacon_lock
 from tests.beacon.helpers import call, refused
-from tests.beacon.phone import Lock
-from tests.support.system import ROOT, data_file
+from tests.beacon.locks import SHARD, heard, open_venues, step
+from tests.support.system import data_file
 from waypost import database
-
-VECTORS = json.loads((ROOT / "docs/beacons-lock-vectors.json").read_text())
-POINTS = VECTORS["service_points"]
-SHARD = POINTS[0]["uuid"]
-PLACES = {
-    (SHARD, point["major"]): {
-        each["minor"]: each["calibration_db"] for each in POINTS if each["major"] == point["major"]
-    }
-    for point in POINTS
-}
 
 
 @pytest.fixture
 def venue(db):
-    """The vectors' places: a business's id is its major, and a service point's its minor."""
-    call(db, "import_rows", "shards", [{"uuid": SHARD}])
-    for point in POINTS:
-        major, minor = point["major"], point["minor"]
-        call(db, "import_rows", "businesses", [{"id": major, "shard_uuid": SHARD, "major": major}])
-        row = {"business_id": major, "id": minor, "minor": minor}
-        call(db, "import_rows", "service_points", [row])
-        call(db, "calibrate", major, minor, point["calibration_db"])
-
-
-def step(db, state, scan, at_ms, profile=None):
-    query = "select beacon.lock_step('default', %s, %s, %s, %s)"
-    return db.value(query, state, Jsonb(scan), at_ms, profile)
-
-
-def heard(minor, rssi=-60):
-    return {"uuid": SHARD, "major": 0, "minor": minor, "rssi": rssi}
+    open_venues(db)
 
 
 def locked(db, scan, profile=None):
@@ -49,55 +20,6 @@ def locked(db, scan, profile=None):
     for second in range(3):
         state = step(db, state, scan, second * 1000, profile)
     return state
-
-
-def assert_outcome(state, expected, note):
-    levels = {str(level["minor"]): level["rssi"] for level in state["levels"]}
-    assert levels == pytest.approx(expected["levels"], abs=0.001), note
-    assert {key: state[key] for key in expected} | {"levels": 0} == expected | {"levels": 0}, note
-    assert (state["business_id"], state["service_point_id"]) == (state["major"], state["minor"])
-
-
-def test_the_sql_passes_the_published_vectors(db, venue):
-    for case in VECTORS["cases"]:
-        state = None
-        for each in case["steps"]:
-            state = step(db, state, each["scan"], each["at_ms"], None if state else case["profile"])
-            assert_outcome(state, each["expect"], (case["name"], each["at_ms"]))
-    profiles = db.dicts("select * from beacon.lock_profiles")
-    for profile in profiles:
-        assert VECTORS["profiles"][profile["name"]].items() <= profile.items()
-    assert len(profiles) == len(VECTORS["profiles"])
-
-
-@pytest.mark.parametrize("case", VECTORS["cases"], ids=lambda case: case["name"])
-def test_an_app_can_pass_the_published_vectors(case):
-    lock = Lock(VECTORS["profiles"][case["profile"]], PLACES)
-    for each in case["steps"]:
-        lock.step(each["scan"], each["at_ms"])
-        assert lock.outcome() == each["expect"]
-
-
-@pytest.mark.parametrize("profile", VECTORS["profiles"])
-def test_an_app_and_the_sql_agree_on_random_scans(db, venue, profile):
-    dice, lock = random.Random(3), Lock(VECTORS["profiles"][profile], PLACES)
-    state, now, reasons, near = None, 0, set(), []
-    for number in range(1200):
-        if number % 8 == 0:
-            beacons = [heard(m, dice.randint(-90, -45)) for m in (0, 1, 2, 9)]
-            beacons.append(heard(65535, dice.randint(-99, -60)) | {"major": 65535})
-            near = dice.sample(beacons, dice.randint(0, 4))
-        now += dice.choices([1000, 400, 0, -300, 5000, -9000], [70, 20, 2, 2, 4, 1])[0]
-        scan = [
-            each | {"rssi": each["rssi"] + dice.randint(-6, 6) if dice.random() > 0.05 else 0}
-            for each in near
-            for _ in range(dice.choice([0, 1, 1, 2]))
-        ]
-        state = step(db, state, scan, now, profile)
-        lock.step(scan, now)
-        assert_outcome(state, lock.outcome(), number)
-        reasons.add(state["reason"])
-    assert reasons >= {"business_locked", "stronger", "vanished", "lost", "clock_reset"}
 
 
 def test_the_lock_stores_nothing_and_believes_no_id(db, venue):
@@ -108,9 +30,10 @@ def test_the_lock_stores_nothing_and_believes_no_id(db, venue):
     assert (forged["business_id"], forged["service_point_id"], "extra" in forged) == (0, 1, False)
 
 
-def test_the_lock_lets_go_of_what_is_removed(db, venue):
+@pytest.mark.parametrize("profile", ["default", "adaptive"])
+def test_the_lock_lets_go_of_what_is_removed(db, venue, profile):
     scan = [heard(0), heard(1, -70)]
-    state = locked(db, scan)
+    state = locked(db, scan, profile)
     call(db, "remove_service_point", 0, 0)
     state = step(db, state, scan, 3000)
     assert (state["business_id"], state["service_point_id"], state["reason"]) == (
@@ -165,8 +88,8 @@ def test_malformed_input_is_refused(db, venue):
 def test_the_walking_profile_follows_real_walks_and_holds_at_rest(db):
     with database.connect(db.url, "test") as connection:
         room = beacon_lock.Room(connection, data_file("tetam_anchors.csv").parent)
-        assert 0.25 < beacon_lock.total(room.score(room.walks(), "default")).share < 0.30
-        assert beacon_lock.total(room.score(room.walks(), "walking")).share >= 0.55
+        assert beacon_lock.total(room.score(room.walks(), "default")).right == 120
+        assert beacon_lock.total(room.score(room.walks(), "walking")).right == 250
         for profile in ("default", "walking"):
             at_rest = beacon_lock.total(room.score(room.rests(), profile))
             assert at_rest.switches == 0

@@ -41,6 +41,17 @@ begin
 end
 $$;
 
+-- Whether an item's uuid, major and minor can be cast.
+create or replace function beacon._has_address(item jsonb)
+returns boolean language sql immutable as $$
+    select coalesce(
+        item ->> 'uuid' ~* '^(([0-9a-f]{4}-?){7}[0-9a-f]{4}|\{([0-9a-f]{4}-?){7}[0-9a-f]{4}\})$'
+        and item ->> 'major' ~ '^\s*[-+]?[0-9]{1,9}\s*$'
+        and item ->> 'minor' ~ '^\s*[-+]?[0-9]{1,9}\s*$',
+        false
+    )
+$$;
+
 create or replace function beacon._check_batch(what text, size integer, most integer)
 returns void language plpgsql immutable as $$
 begin
@@ -89,6 +100,12 @@ begin
 end
 $$;
 
+create or replace function beacon._is_hardware_id(written text)
+returns boolean language sql immutable as $$
+    select upper(regexp_replace(written, '[\s:._-]', '', 'g')) ~ '^[0-9A-F]{12}$'
+        or core._is_name(written) and length(btrim(written)) <= 64
+$$;
+
 -- A MAC becomes AA:BB:CC:DD:EE:FF however it was written. Any other id stays as it is.
 create or replace function beacon._hardware_id(written text)
 returns text language plpgsql immutable as $$
@@ -98,7 +115,7 @@ begin
     if digits ~ '^[0-9A-F]{12}$' then
         return regexp_replace(digits, '(..)(?!$)', '\1:', 'g');
     end if;
-    if not core._is_name(written) or length(btrim(written)) > 64 then
+    if beacon._is_hardware_id(written) is not true then
         raise exception 'the hardware id is empty, too long or holds a control character'
         using errcode = 'WP400', hint = 'Give the beacon''s MAC, or 1 to 64 printable characters.';
     end if;

@@ -92,8 +92,9 @@ $$;
 comment on function beacon.configure_shard(text, uuid, boolean, integer) is
 'Closes or opens a shard to new businesses, or limits it. Those in it keep resolving.';
 
-create or replace function beacon.get_shard_pool(tenant text, since bigint default 0)
-returns table (version integer, uuids uuid[])
+create or replace function beacon.get_shard_pool(
+    tenant text, since bigint default 0, in_use boolean default false
+) returns table (version integer, uuids uuid[])
 language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
 declare
     id integer := core._tenant_id(tenant);
@@ -103,14 +104,22 @@ begin
     return query
     select pool.version, array(
         select s.uuid from beacon.shard s
-        where s.tenant_id = id and (s.version > coalesce(since, 0) or since > pool.version)
+        where s.tenant_id = id and case
+            when in_use then (
+                select true from beacon.business b
+                where b.tenant_id = id and b.shard_id = s.shard_id and b.removed_at is null
+                order by b.major limit 1
+            )
+            else s.version > coalesce(since, 0) or since > pool.version
+        end
         order by s.shard_id
     )
     from (select max(s.version) as version from beacon.shard s where s.tenant_id = id) pool;
 end
 $$;
-comment on function beacon.get_shard_pool(text, bigint) is
-'The pool''s version, and the UUIDs added after version "since". Apps scan for all of them.';
+comment on function beacon.get_shard_pool(text, bigint, boolean) is
+'The pool''s version, and the UUIDs added after version "since". With in_use, the UUIDs are '
+'those that have a business, whatever their version: the few that a phone must watch.';
 
 create or replace function beacon.list_shards(tenant text)
 returns setof beacon.shards

@@ -1,3 +1,11 @@
+-- Beacons transmit at -30 dBm or more, and lose about 40 dB in the first metre. So a TxPower of 0
+-- or 4 is the radio's power, entered in the wrong field.
+create or replace function beacon._is_measured_power(tx_power integer)
+returns boolean language sql immutable as $$
+    select tx_power between -110 and -31
+$$;
+grant execute on function beacon._is_measured_power to waypost_app, waypost_analyst;
+
 -- Unless it was measured, a calibration evens out what each beacon announces for one metre.
 create or replace view beacon._calibrated_points as
 select
@@ -11,7 +19,7 @@ select
         from beacon.unit u
         where
             u.tenant_id = p.tenant_id and u.business_id = p.business_id
-            and u.service_point_id = p.service_point_id
+            and u.service_point_id = p.service_point_id and beacon._is_measured_power(u.tx_power)
     ), 0) as calibration_db
 from beacon.service_point p
 where p.removed_at is null;

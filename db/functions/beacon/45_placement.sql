@@ -62,10 +62,25 @@ comment on function beacon.check_placement(text, text, bigint, bigint, boolean, 
 'Raises what registering the beacon there would, and returns its present status. Call it before '
 'writing to the beacon.';
 
+-- Whether a UUID is another with its bytes in reverse: all 16, or those of its first three groups,
+-- as in a Windows GUID.
+create or replace function beacon._is_backwards(given text, wanted text)
+returns boolean language sql immutable as $$
+    select given <> wanted and replace(given, '-', '') in (
+        regexp_replace(reverse(replace(wanted, '-', '')), '(.)(.)', '\2\1', 'g'),
+        regexp_replace(
+            replace(wanted, '-', ''), '^(..)(..)(..)(..)(..)(..)(..)(..)', '\4\3\2\1\6\5\8\7'
+        )
+    )
+$$;
+
 -- Says which fields differ, as "major is 7, not 5". A field unknown to either side is skipped.
 create or replace function beacon._differences(fields text[], wanted text[], given text[])
 returns text language sql immutable as $$
-    select string_agg(format('%s is %s, not %s', d.field, d.given, d.wanted), '; ' order by d.n)
+    select string_agg(format('%s is %s, not %s%s', d.field, d.given, d.wanted, case
+        when d.field = 'UUID' and beacon._is_backwards(d.given, d.wanted)
+        then ': it is sent backwards, so write its bytes in the reverse order'
+    end), '; ' order by d.n)
     from unnest(fields, wanted, given) with ordinality d (field, wanted, given, n)
     where d.wanted <> d.given
 $$;
@@ -87,6 +102,16 @@ begin
         using errcode = 'WP409', hint = 'Allocate its address, and write that to the beacon.';
     end if;
 end
+$$;
+
+create or replace function beacon._tx_power_problem(tx_power integer)
+returns text language sql immutable as $$
+    select case when not beacon._is_measured_power(tx_power) then
+        'TxPower ' || tx_power::text || ' cannot be the signal at one metre'
+        || case when tx_power > -31 then ' and is probably the radio power' else '' end
+        || ', so the lock does not calibrate by it: give one such as -59, or calibrate the '
+        'service point'
+    end
 $$;
 
 -- Assigns a beacon. Repeating that changes nothing, so a verified beacon stays verified.
@@ -159,6 +184,9 @@ begin
     if replaces is not null then
         perform beacon._supersede(beacon._unit(id, replaces), unit.hardware_id, point);
     end if;
+    if not beacon._is_measured_power(tx_power) then
+        raise warning '%', beacon._tx_power_problem(tx_power);
+    end if;
     return beacon._place(unit, point, tx_power, interval_ms);
 end
 $$;
@@ -166,7 +194,8 @@ comment on function beacon.register_hardware(
     text, text, bigint, bigint, uuid, integer, integer, integer, integer, text, text, boolean, text
 ) is
 'Records that a beacon was given a service point''s address, and returns its status. Any other '
-'address is refused. tx_power is the measured power at one metre. Safe to repeat.';
+'address is refused. tx_power is the measured power at one metre, such as -59; one above -31 is '
+'the radio''s power, and calibrates nothing. Safe to repeat.';
 
 create or replace function beacon.move_hardware(
     tenant text, hardware_id text, business_id bigint, service_point_id bigint

@@ -13,17 +13,38 @@ call core._define_setting(
 );
 
 -- 76 is Apple's company id, the only one under which phones accept an iBeacon frame.
+create or replace function beacon._mismatches(
+    unit beacon.unit, uuid uuid, major integer, minor integer, tx_power integer, company_id integer
+) returns text[] language sql immutable as $$
+    select array_remove(array[
+        case when uuid <> unit.uuid then 'uuid' end,
+        case when major <> unit.major then 'major' end,
+        case when minor <> unit.minor then 'minor' end,
+        case when unit.uuid is not null and tx_power <> unit.tx_power then 'tx_power' end,
+        case when unit.uuid is not null and company_id <> 76 then 'company_id' end
+    ], null)
+$$;
+
 create or replace view beacon._units as
 select
     u.*,
-    array_remove(array[
-        case when u.observed_uuid <> u.uuid then 'uuid' end,
-        case when u.observed_major <> u.major then 'major' end,
-        case when u.observed_minor <> u.minor then 'minor' end,
-        case when u.uuid is not null and u.observed_tx_power <> u.tx_power then 'tx_power' end,
-        case when u.uuid is not null and u.observed_company_id <> 76 then 'company_id' end
-    ], null) as mismatches
+    beacon._mismatches(
+        u, u.observed_uuid, u.observed_major, u.observed_minor, u.observed_tx_power,
+        u.observed_company_id
+    ) as mismatches,
+    beacon._differences(
+        '{UUID, major, minor, TxPower, company id}',
+        array[u.uuid::text, u.major::text, u.minor::text, u.tx_power::text, '0x004C'],
+        array[
+            u.observed_uuid::text, u.observed_major::text, u.observed_minor::text,
+            u.observed_tx_power::text, '0x' || upper(lpad(to_hex(u.observed_company_id), 4, '0'))
+        ]
+    ) as differences
 from beacon.unit u;
+
+grant execute on function
+beacon._mismatches, beacon._differences, beacon._is_backwards, beacon._tx_power_problem
+to waypost_app, waypost_analyst;
 
 create or replace view beacon._health_limits as
 select
@@ -43,10 +64,12 @@ select
     case
         when u.status in ('unassigned', 'retired') then u.status
         when cardinality(u.mismatches) > 0 then 'mismatch'
+        when i.impostors is not null then 'impostor'
         when u.status = 'assigned' then 'unverified'
         when coalesce(u.last_seen_at < now() - l.silent_after, true) then 'silent'
         when u.battery_percent <= l.battery_percent or u.battery_mv <= l.battery_mv
             then 'low_battery'
+        when t.problem is not null then 'uncalibrated'
         else 'ok'
     end as health,
     u.business_id,
@@ -79,13 +102,30 @@ select
     u.battery_mv,
     u.model,
     u.firmware,
-    u.replaced_by
+    u.replaced_by,
+    nullif(concat_ws(
+        '; ', case when u.uuid is not null then u.differences end,
+        'an unknown device sends its address: ' || i.impostors, t.problem
+    ), '') as problem
 from beacon._units u
+cross join lateral (
+    select string_agg(i.hardware_id, ', ' order by i.hardware_id) as impostors
+    from beacon._impostors i
+    where (i.tenant_id, i.uuid, i.major, i.minor) = (u.tenant_id, u.uuid, u.major, u.minor)
+) i
+left join lateral (
+    select beacon._tx_power_problem(u.tx_power) as problem
+    from beacon.service_point p
+    where
+        (p.tenant_id, p.business_id, p.service_point_id)
+        = (u.tenant_id, u.business_id, u.service_point_id) and p.calibration_db is null
+) t on true
 join beacon._health_limits l using (tenant_id)
 join core._visible_tenants v using (tenant_id);
 comment on view beacon.hardware_health is
 'Each beacon''s wanted and observed configuration, last sighting and battery. health is ok, '
-'low_battery, silent, unverified, mismatch, unassigned or retired.';
+'uncalibrated, low_battery, silent, unverified, impostor, mismatch, unassigned or retired; '
+'problem puts a mismatch, an impostor or a wrong TxPower in words.';
 
 create or replace view beacon.hardware_history with (security_barrier) as
 select

@@ -1,5 +1,5 @@
--- The lock's two stages, as functions of their arguments alone. A reading is
--- {uuid, major, minor, rssi, is_service_point}: one per beacon, calibrated.
+-- The two stages of the method "scans", as functions of their arguments alone. A reading is
+-- {uuid, major, minor, rssi, packets, is_service_point}: one per beacon, calibrated.
 
 create or replace function beacon._to_scale(averaging text, dbm float8)
 returns float8 language sql immutable as $$
@@ -84,6 +84,15 @@ begin
 end
 $$;
 
+create or replace function beacon._switch_to(state jsonb, minor integer, held_is_heard boolean)
+returns jsonb language sql immutable as $$
+    select state || jsonb_build_object('minor', minor, 'challenger', null, 'reason', case
+        when state ->> 'minor' is null then coalesce(state ->> 'reason', 'service_point_locked')
+        when held_is_heard then 'stronger'
+        else 'vanished'
+    end)
+$$;
+
 -- Stage B: the strongest takes the lock once it has led by the margin for the hold time.
 create or replace function beacon._choose_service_point(
     state jsonb, now_ms bigint, profile beacon.lock_profile
@@ -108,11 +117,7 @@ begin
             'challenger', jsonb_build_object('minor', best, 'since_ms', since)
         );
     end if;
-    return state || jsonb_build_object('minor', best, 'reason', case
-        when held is null then coalesce(state ->> 'reason', 'service_point_locked')
-        when margin is null then 'vanished'
-        else 'stronger'
-    end);
+    return beacon._switch_to(state, best, margin is not null);
 end
 $$;
 
@@ -135,7 +140,7 @@ returns jsonb language sql immutable as $$
     )
 $$;
 
-create or replace function beacon._advance_lock(
+create or replace function beacon._advance_in_scans(
     state jsonb, readings jsonb, now_ms bigint, profile beacon.lock_profile
 ) returns jsonb language plpgsql immutable as $$
 declare
