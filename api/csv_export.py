@@ -2,6 +2,7 @@
 
 import csv
 import io
+import json
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
 from dataclasses import dataclass
 from datetime import date
@@ -41,6 +42,8 @@ class AlsoCsv(spec.Operation):
 
 def cell(value: object) -> object:
     """Text that a spreadsheet would take for a formula gets a leading apostrophe."""
+    if isinstance(value, list):
+        return json.dumps(value, ensure_ascii=False)
     if isinstance(value, str) and value.lstrip(" ").startswith(_FORMULA_STARTS):
         return f"'{value}"
     if isinstance(value, bool):

@@ -1,7 +1,7 @@
-"""Measurements, their totals, gaps and conflicts, in pages or as CSV."""
+"""Measurements, their totals, and what was doubted or done to them, in pages or as CSV."""
 
 from datetime import date, datetime
-from typing import Annotated, Literal, TypeVar
+from typing import Annotated, Literal, LiteralString, TypeVar
 
 import msgspec
 from litestar import Response, Router, get
@@ -54,6 +54,7 @@ class Total(msgspec.Struct, kw_only=True):
     interpolated: bool
     has_reset: bool
     basis: Literal["register", "interval", "power"] | None
+    has_anomaly: bool
 
 
 class HourTotal(Total):
@@ -84,13 +85,73 @@ class Conflict(msgspec.Struct):
     other_value: float
     source: str | None
     received_at: datetime
+    is_taken: bool
 
 
-def _pages(store: Store, shape: type[T], query: Query, *given: object) -> Fetch[T]:
+class Anomaly(msgspec.Struct):
+    device: str
+    site: str
+    time: datetime
+    last_at: datetime
+    field: str
+    kind: str
+    value: float
+    impossible: bool
+    found_at: datetime
+
+
+class MeterCorrection(msgspec.Struct):
+    correction_id: int
+    device: str
+    action: str
+    since: datetime | None
+    until: datetime | None
+    factor: float | None
+    field: str | None
+    value: float | None
+    from_site: str | None
+    author: str
+    reason: str
+    made_at: datetime
+    undone_at: datetime | None
+    undone_by: str | None
+    undo_reason: str | None
+
+
+class MeterImport(msgspec.Struct):
+    import_id: int
+    name: str
+    replaces: bool
+    devices: list[str]
+    first_at: datetime | None
+    last_at: datetime | None
+    row_count: int
+    author: str
+    started_at: datetime
+    finished_at: datetime | None
+    undone_at: datetime | None
+    undone_by: str | None
+    undo_reason: str | None
+
+
+class RevisedTotal(msgspec.Struct):
+    device: str
+    site: str
+    day: date
+    old_kwh_imported: float
+    kwh_imported: float
+    old_kwh_exported: float
+    kwh_exported: float
+    revised_at: datetime
+
+
+def _pages(
+    store: Store, shape: type[T], query: Query, *given: object, key: str = "page_key"
+) -> Fetch[T]:
     """The query's last two parameters are the key and the size of the page."""
 
     async def fetch(after: str | None, limit: int) -> Page[T]:
-        return page(await store.rows(query, [*given, after, limit]), shape, limit)
+        return page(await store.rows(query, [*given, after, limit]), shape, limit, key)
 
     return fetch
 
@@ -139,33 +200,32 @@ async def list_measurements(
     return await paged("measurements", Measurement, fetch, format, after, limit)
 
 
-@get("/gaps", operation_class=AlsoCsv)
-async def list_gaps(
-    store: Db,
-    tenant: Tenant,
-    device: FromQuery[str | None] = None,
-    format: Format = "json",
-    after: After = None,
-    limit: Limit = 100,
-) -> Response[Page[Gap]]:
-    """Times for which a meter has no readings, newest first."""
-    fetch = _pages(store, Gap, "select * from metering.list_gaps(%s, %s, %s, %s)", tenant, device)
-    return await paged("gaps", Gap, fetch, format, after, limit)
+def _listing(
+    name: LiteralString, shape: type[T], about: str, key: str = "page_key"
+) -> HTTPRouteHandler:
+    """A route for the function metering.list_NAME."""
+    query = f"select * from metering.list_{name}(%s, %s, %s, %s)"
+    title = name.title().replace("_", "")
 
+    @get(
+        f"/{name.replace('_', '-')}",
+        summary=f"List{title}",
+        operation_id=f"ApiMetering{title}List{title}",
+        description=f"{about}, newest first.",
+        operation_class=AlsoCsv,
+    )
+    async def list_rows(
+        store: Db,
+        tenant: Tenant,
+        device: FromQuery[str | None] = None,
+        format: Format = "json",
+        after: After = None,
+        limit: Limit = 100,
+    ) -> Response[Page[shape]]:  # type: ignore[valid-type]
+        fetch = _pages(store, shape, query, tenant, device, key=key)
+        return await paged(name, shape, fetch, format, after, limit)
 
-@get("/conflicts", operation_class=AlsoCsv)
-async def list_conflicts(
-    store: Db,
-    tenant: Tenant,
-    device: FromQuery[str | None] = None,
-    format: Format = "json",
-    after: After = None,
-    limit: Limit = 100,
-) -> Response[Page[Conflict]]:
-    """Values that differ from the one stored first, newest first."""
-    query = "select * from metering.list_conflicts(%s, %s, %s, %s)"
-    fetch = _pages(store, Conflict, query, tenant, device)
-    return await paged("conflicts", Conflict, fetch, format, after, limit)
+    return list_rows
 
 
 router = Router(
@@ -175,8 +235,12 @@ router = Router(
         _totals("daily", "day", DayTotal),
         _totals("monthly", "month", MonthTotal),
         list_measurements,
-        list_gaps,
-        list_conflicts,
+        _listing("gaps", Gap, "Times for which a meter has no readings"),
+        _listing("conflicts", Conflict, "Values that differ from the one stored first"),
+        _listing("anomalies", Anomaly, "Readings that were doubted"),
+        _listing("corrections", MeterCorrection, "Corrections, undone ones too", "correction_id"),
+        _listing("imports", MeterImport, "Imports of files", "import_id"),
+        _listing("revised_totals", RevisedTotal, "Days whose energy an upgrade corrected"),
     ],
     opt={"scope": "read"},
     tags=["Metering"],

@@ -1,6 +1,7 @@
 """Sites and meters, and how they are now. Each list has at most a row for each device."""
 
 from datetime import datetime
+from typing import Literal
 from uuid import UUID
 
 import msgspec
@@ -38,6 +39,9 @@ class Meter(msgspec.Struct):
     first_measured_at: datetime | None
     last_measured_at: datetime | None
     uuid: UUID
+    max_power_kw: float | None
+    multiplier: float
+    register: Literal["cumulative", "net", "daily"]
 
 
 class LatestReading(msgspec.Struct):
@@ -88,6 +92,19 @@ class SiteOverview(msgspec.Struct):
     kwh_exported_today: float
 
 
+class Removal(msgspec.Struct):
+    """Meters and sites that were removed, by whom and why."""
+
+    removed_at: datetime
+    kind: Literal["device", "site"]
+    name: str
+    site: str | None
+    readings: int
+    author: str
+    reason: str
+    uuid: UUID
+
+
 def _view(view: str, shape: type[msgspec.Struct]) -> HTTPRouteHandler:
     """A route that gives a view's rows for the tenant, in the order of the shape's first field."""
     query = SQL("select {} from metering.{} where tenant = %s order by 1").format(
@@ -117,6 +134,7 @@ router = Router(
         _view("silent_devices", SilentMeter),
         _view("waiting", WaitingDevice),
         _view("site_overview", SiteOverview),
+        _view("removals", Removal),
     ],
     opt={"scope": "read"},
     tags=["Metering"],

@@ -19,7 +19,8 @@ from waypost.cli.base import (
     time_option,
     with_target,
 )
-from waypost.cli.import_options import dry_run_option, file_options, time_zone_option
+from waypost.cli.import_options import dry_run_option, file_options, strict_option, time_zone_option
+from waypost.cli.import_report import fail_for_bad_rows, naming_refused_lines
 from waypost.cli.parts import announce, runtime_for
 from waypost.errors import WaypostError
 from waypost.files import ReadOptions
@@ -31,6 +32,7 @@ from waypost.parts import manifests as watcher
 @time_zone_option
 @time_option("--issued-at", "Of two versions, the later one holds.")
 @dry_run_option
+@strict_option
 @file_options
 @tenant_option
 @json_option
@@ -55,7 +57,10 @@ def import_manifest(
     with target.connect("import", "site") as db:
         reading = Reading(options, time_zone).over(database.one(db.execute(SETTINGS, [tenant])))
         manifests = [read_manifest(file, _name(file), reading, issued_at) for file in files]
-        with db.transaction(force_rollback=dry_run):
+        with (
+            db.transaction(force_rollback=dry_run),
+            naming_refused_lines(db, tenant, "iot.manifests", "$.line.line", err=True),
+        ):
             results = [
                 database.one(db.execute(INGEST, manifest.arguments(tenant, _modified_at(file))))
                 for file, manifest in zip(files, manifests, strict=True)
@@ -65,8 +70,9 @@ def import_manifest(
             click.echo(json.dumps(line, sort_keys=True))
         report = {"file": manifest.name, "format": manifest.format, **result}
         click.echo(json.dumps(report) if as_json else _outcome(manifest.name, result, dry_run))
-    if any(result["rejected"] and not result["accepted"] for result in results):
-        raise click.ClickException("A file had no usable line.")
+    # A file without a usable line fails the command, whatever the others hold.
+    usable = [result["accepted"] for result in results if result["rejected"]]
+    fail_for_bad_rows(sum(r["rejected"] for r in results), min(usable, default=0), kept=not dry_run)
 
 
 def _name(file: str) -> str:
@@ -81,9 +87,7 @@ def _outcome(name: str, result: dict[str, int], dry_run: bool) -> str:
     if result["duplicates"]:
         return f"{name}: imported before, so nothing changes."
     counts = f"{name}: {result['accepted']:,} lines accepted, {result['rejected']:,} rejected."
-    if dry_run:
-        return f"{counts} Nothing was stored."
-    return counts + ' "waypost dead-letters list" says why.' * bool(result["rejected"])
+    return f"{counts} Nothing was stored." if dry_run else counts
 
 
 @cli.command()

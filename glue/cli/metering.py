@@ -1,14 +1,12 @@
 """waypost sites and waypost meters"""
 
-from collections.abc import Callable
 from typing import Any, LiteralString
 
 import click
 
 from waypost import database
+from waypost.cli.authors import Command, author_option
 from waypost.cli.base import Target, cli, json_option, print_rows, tenant_option, with_target
-
-Command = Callable[..., None]
 
 active_option = click.option("--active/--inactive", default=None, help="Inactive is never silent.")
 
@@ -18,7 +16,7 @@ def _change(target: Target, query: LiteralString, given: dict[str, Any]) -> Any:
         return database.value(db.execute(query, given))
 
 
-def _show(target: Target, query: LiteralString, tenant: str, as_json: bool, empty: str) -> None:
+def show(target: Target, query: LiteralString, tenant: str, as_json: bool, empty: str) -> None:
     with target.connect("meters") as db:
         print_rows(db.execute(query, [tenant]).fetchall(), as_json, empty)
 
@@ -33,6 +31,13 @@ def meter_options(command: Command) -> Command:
         tenant_option,
         click.option("--max-gap", metavar="INTERVAL", help='A normal silence, such as "25 hours".'),
         click.option("--wraps-at-kwh", type=float, help="Where its registers return to zero."),
+        click.option("--max-power-kw", type=float, help="More is impossible. 0 lifts the limit."),
+        click.option("--multiplier", type=float, help="Such as a current transformer's ratio."),
+        click.option(
+            "--register",
+            type=click.Choice(["cumulative", "net", "daily"]),
+            help="A net one falls on export; a daily one starts from zero each day.",
+        ),
         click.option("--description"),
         click.option("--name", help="A name for people."),
     ):
@@ -89,7 +94,7 @@ def list_sites(target: Target, tenant: str, as_json: bool) -> None:
             kwh_imported_today, kwh_exported_today
         from metering.site_overview where tenant = %s order by site
     """
-    _show(target, query, tenant, as_json, 'No sites. "waypost sites add" makes one.')
+    show(target, query, tenant, as_json, 'No sites. "waypost sites add" makes one.')
 
 
 @cli.group()
@@ -105,7 +110,8 @@ def meters() -> None:
 def add_meter(target: Target, **given: Any) -> None:
     """Add a meter by the id that its rows carry, and take in those that waited for it."""
     query = """select metering.add_device(
-        %(tenant)s, %(site)s, %(device)s, %(name)s, %(description)s, %(wraps_at_kwh)s, %(max_gap)s
+        %(tenant)s, %(site)s, %(device)s, %(name)s, %(description)s, %(wraps_at_kwh)s, %(max_gap)s,
+        %(max_power_kw)s, %(multiplier)s, %(register)s
     )"""
     _change(target, query, given)
     click.echo("Added.")
@@ -113,7 +119,12 @@ def add_meter(target: Target, **given: Any) -> None:
 
 @meters.command("update")
 @click.argument("device")
-@click.option("--site", help="Move it, with its history.")
+@click.option("--site", help="Move it, with all its history unless --since is given.")
+@click.option(
+    "--since", type=click.DateTime(["%Y-%m-%d"]), metavar="DATE", help="Its first day at that site."
+)
+@click.option("--reason", help="Why it moved from that day.")
+@author_option
 @click.option("--new-device", metavar="ID", help="The id that its rows carry from now on.")
 @active_option
 @meter_options
@@ -122,7 +133,8 @@ def update_meter(target: Target, **given: Any) -> None:
     """Change a meter."""
     query = """select metering.update_device(
         %(tenant)s, %(device)s, %(site)s, %(name)s, %(description)s, %(active)s,
-        %(wraps_at_kwh)s, %(max_gap)s, %(new_device)s
+        %(wraps_at_kwh)s, %(max_gap)s, %(new_device)s, %(max_power_kw)s, %(multiplier)s,
+        %(register)s, %(since)s::date, %(reason)s, %(author)s
     )"""
     _change(target, query, given)
     click.echo("Changed.")
@@ -139,7 +151,20 @@ def list_meters(target: Target, tenant: str, as_json: bool) -> None:
             kwh_exported_today
         from metering.device_overview where tenant = %s order by site, device
     """
-    _show(target, query, tenant, as_json, 'No meters. "waypost meters add" makes one.')
+    show(target, query, tenant, as_json, 'No meters. "waypost meters add" makes one.')
+
+
+@meters.command("settings")
+@tenant_option
+@json_option
+@with_target
+def list_settings(target: Target, tenant: str, as_json: bool) -> None:
+    """Each meter, with the settings by which its readings are judged."""
+    query = """
+        select device, site, register, multiplier, max_power_kw, wraps_at_kwh, max_gap, is_active
+        from metering.devices where tenant = %s order by site, device
+    """
+    show(target, query, tenant, as_json, 'No meters. "waypost meters add" makes one.')
 
 
 @meters.command("waiting")
@@ -152,7 +177,7 @@ def list_waiting(target: Target, tenant: str, as_json: bool) -> None:
         select device, row_count, first_received_at, last_received_at
         from metering.waiting where tenant = %s order by device
     """
-    _show(target, query, tenant, as_json, "No rows are waiting.")
+    show(target, query, tenant, as_json, "No rows are waiting.")
 
 
 @meters.command("discard-waiting")

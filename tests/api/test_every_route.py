@@ -116,6 +116,8 @@ def ids(demo):
         "epc": epc,
         "load_id": load_id,
         "correction_id": 1,
+        "import_id": 1,
+        "reason": "a test",
         "location": "Dock",
         "device": device,
         "site": site,

@@ -70,6 +70,13 @@ def _energy(db):
     db.execute("select metering.ingest('default', %s)", rows)
     other = rows[5] | {"active_power_kw": 99, "source": MARKUP}
     db.execute("select metering.ingest('default', %s)", [other, rows[0] | {"device": named("new")}])
+    late = {"device": named("meter"), "time": datetime.now(UTC) - timedelta(hours=2)}
+    db.execute("select metering.ingest('default', %s)", [late | {"active_power_kw": 4e9}])
+    scale = "select metering.correct('default', 'scale', %s, %s, factor => 2, author => %s)"
+    for _ in range(2):
+        db.execute(scale, named("reason"), named("meter"), named("author"))
+    db.execute("select metering.undo_correction('default', 1, %s)", named("second thought"))
+    db.execute("select metering._open_import('default', %s)", named("file"))
 
 
 def push(db, token, kind, rows):

@@ -3,12 +3,17 @@
 import csv
 import io
 import json
+import shlex
+import socket
 
 import pytest
+from click.testing import CliRunner
 
 from tests.metering.support import DAY, HOUR, START, add_meter, close, compress, ingest, series
 from tests.support.system import SAMPLES
+from waypost.cli.base import cli as waypost
 from waypost.demo import meters as demo
+from waypost.discovery import modules_in
 
 API = "/api/metering"
 
@@ -170,3 +175,131 @@ def test_the_demo_has_history_and_goes_on_from_it(db, service_url):
         == ["washer"] * 2
     )
     assert not db.value("select bool_or(has_reset) from metering.monthly")
+
+
+def kwh(client, **query):
+    return sum(day["kwh_imported"] for day in all_pages(client, "daily", **query))
+
+
+def moment(steps):
+    return (START + steps * HOUR / 4).isoformat()
+
+
+@pytest.mark.one_server("only a site is corrected over HTTP")
+def test_a_wrong_total_is_found_and_mended_over_http(db, api):
+    admin, reader = api("admin"), api("read")
+    admin.headers["Authorization"] = "Bearer " + db.value(
+        "select core.issue_token('default', 'admin', 'billing')"
+    )
+    for site in "ab":
+        admin.post(f"{API}/sites", json={"site": site, "time_zone": "UTC"})
+    meter = {"site": "a", "device": "m", "max_power_kw": 500, "multiplier": 10}
+    assert admin.post(f"{API}/devices", json=meter).status_code == 200
+    ingest(db, series([1, 2, 9000, 4, 5]))
+    ingest(db, series([7], start=START + HOUR))
+    assert [(a["kind"], a["impossible"]) for a in all_pages(reader, "anomalies")] == [
+        ("spike", True)
+    ]
+    assert [hour["has_anomaly"] for hour in all_pages(reader, "hourly")] == [True, False]
+    assert kwh(reader) == 40
+    assert admin.patch(f"{API}/devices/m", json={"multiplier": 1}).status_code == 204
+    assert table(reader, "devices")[0]["max_power_kw"] == "500.0"
+
+    def post(path, status, client=admin, **body):
+        answer = client.post(f"{API}/{path}", json={"reason": "=why"} | body)
+        assert answer.status_code == status, answer.text
+        return answer
+
+    take = {"action": "take_other", "device": "m", "since": moment(4)}
+    post("corrections", 403, reader, **take)
+    post("corrections", 400, **take | {"since": "2024-03-04T01:00:00"})
+    post("corrections", 400, **take, reason=" ")
+    post("corrections", 404, **take | {"device": "other"})
+    assert post("corrections", 201, **take).json() == {"correction_id": 1}
+    assert (kwh(reader), all_pages(reader, "conflicts")[0]["is_taken"]) == (6, True)
+    post("corrections", 201, action="scale", device="m", factor=2, author="the night shift")
+    assert kwh(reader) == 12
+    post("corrections/1/undo", 204)
+    post("corrections/1/undo", 409)
+    post("corrections/9/undo", 404)
+    assert kwh(reader) == 8
+
+    ingest(db, series([6, 7], start=START + DAY + HOUR))
+    move = {"site": "b", "since": "2024-03-05"}
+    assert admin.patch(f"{API}/devices/m", json=move).status_code == 204
+    sites = all_pages(reader, "daily", per="site")
+    assert [(day["site"], day["day"]) for day in sites] == [
+        ("a", "2024-03-04"),
+        ("b", "2024-03-05"),
+    ]
+    token = "token 3 (billing)"
+    assert [
+        (c["action"], c["author"], c["undone_by"])
+        for c in all_pages(reader, "corrections", limit=1)
+    ] == [("move", token, None), ("scale", "the night shift", None), ("take_other", token, token)]
+    assert table(reader, "corrections")[-1]["reason"] == "'=why"
+
+    before = kwh(reader)
+    number = db.value("select metering._open_import('default', 'wrong.csv')")
+    rows = json.dumps(series([50], start=START + 2 * DAY), default=str)
+    db.execute("select metering._import_rows('default', %s, %s)", rows, number)
+    assert (kwh(reader) > before, table(reader, "imports")[0]["devices"]) == (True, '["m"]')
+    post(f"imports/{number}/undo", 204)
+    assert (kwh(reader), all_pages(reader, "imports")[0]["undone_by"]) == (close(before), token)
+
+    post("sites/b/remove", 409)
+    assert post("devices/m/remove", 200).json() == {"readings": 7}
+    post("sites/b/remove", 200)
+    removed = reader.get(f"{API}/removals").json()
+    assert [(r["name"], r["author"]) for r in removed] == [("m", token), ("b", token)]
+
+
+@pytest.mark.one_server("only a site is corrected from the terminal")
+def test_a_wrong_total_is_found_and_mended_from_the_terminal(db, service_url, monkeypatch):
+    monkeypatch.setenv("SUDO_USER", "installer")
+    monkeypatch.delenv("WAYPOST_AUTHOR", raising=False)
+    modules_in("waypost.cli")
+
+    def run(line, status=0, typed=None):
+        arguments = [*shlex.split(line), "--database-url", service_url]
+        done = CliRunner().invoke(waypost, arguments, input=typed)
+        assert done.exit_code == status, (done.output, done.exception)
+        return done.output
+
+    def listed(name):
+        return json.loads(run(f"meters {name} --json"))
+
+    add_meter(db, "other")
+    run("sites add b --time-zone UTC")
+    run("meters add m --site UTC --max-power-kw 50 --register net")
+    run("meters update m --register cumulative --multiplier 2")
+    assert [(m["register"], m["multiplier"], m["max_power_kw"]) for m in listed("settings")] == [
+        ("cumulative", 2, 50),
+        ("cumulative", 1, None),
+    ]
+    ingest(db, series([1, 2, 7000, 7001]))
+    (jump,) = listed("anomalies m")
+    assert "Missing option '--reason'" in run("meters correct scale m --factor 2", 2)
+    assert "offset" in run("meters correct exclude m --since 2024-03-04 --reason x", 2)
+    run(f"meters correct replace_meter m --since '{jump['time']}' --reason 'a new one'")
+    assert run("meters anomalies") == "No anomalies.\n"
+    said = run("meters correct scale m --factor 0.5 --reason ratio --author 'the night shift'")
+    assert "m has imported 2.000 kWh in all, where it had 4.000." in said
+    assert "imported 4.000 kWh" in run("meters undo 2 --reason 'it was right'")
+    run("meters update m --site b --since 2024-03-05")
+    me = f"installer@{socket.gethostname()}"
+    assert [(c["action"], c["author"], c["undone_by"]) for c in listed("corrections")] == [
+        ("move", me, None),
+        ("scale", "the night shift", me),
+        ("replace_meter", me, None),
+    ]
+    assert "--after '3'" in run("meters corrections --limit 1")
+    assert len(listed("corrections --after 3")) == 2
+
+    run("meters remove m --reason scrapped", 1, typed="n")
+    assert "with 4 readings" in run("meters remove m --reason scrapped", typed="y")
+    run("sites remove UTC --reason sold --yes", 1)
+    run("sites remove UTC --reason sold --yes --with-devices")
+    assert {(r["name"], r["author"]) for r in listed("removals")} == {
+        (name, me) for name in ("m", "other", "UTC")
+    }

@@ -22,6 +22,13 @@ LOGS = {
 }
 # These list what is built in, which a later release may add to.
 _GROWING = {"core.settings", "beacon.lock_profiles"}
+# Answers that have been changed on purpose: {(view, device): the columns that may differ}.
+_CORRECTED = {
+    # A camera's reads now count as signs of life.
+    ("iot.reader_health", "cam"): {"last_heard_at", "last_read_at"},
+    # Health now goes by the last read to arrive, and one of this reader's is retried today.
+    ("iot.reader_health", "wash"): {"last_heard_at", "status"},
+}
 _VIEWS = """
     select c.oid::regclass::text from pg_class c
     where c.relkind = 'v' and c.relname !~ '^_' and c.relowner = current_user::regrole
@@ -67,14 +74,16 @@ def steady(first, second):
 def differences(db, recorded, *, but_tenant=None):
     """{view: the rows that it lost and gained}. Columns may have been added since."""
 
-    def kept(rows):
-        return [row for row in rows if but_tenant is None or row.get("tenant") != but_tenant]
+    def kept(source, rows):
+        for row in rows:
+            if but_tenant is None or row.get("tenant") != but_tenant:
+                yield row | dict.fromkeys(_CORRECTED.get((source, row.get("device")), ()))
 
     found = {}
     for source, answer in recorded.items():
         columns = answer["columns"]
-        then = _bag(kept(dict(zip(columns, row, strict=True)) for row in answer["rows"]), columns)
-        now = _bag(kept(_rows(db, source)), columns)
+        answered = (dict(zip(columns, row, strict=True)) for row in answer["rows"])
+        then, now = (_bag(kept(source, rows), columns) for rows in (answered, _rows(db, source)))
         lost, gained = then - now, Counter() if source in _GROWING else now - then
         if lost or gained:
             found[source] = {"columns": columns, "lost": [*lost][:5], "gained": [*gained][:5]}

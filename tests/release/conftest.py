@@ -56,3 +56,10 @@ def released_code(release, tmp_path_factory):
     if not history.commit_of(commit):
         lacking(f"needs commit {commit[:7]} in git's history: run git fetch --unshallow")
     return history.install(commit, tmp_path_factory.mktemp("released"))
+
+
+@pytest.fixture
+def first_release(release):
+    """For a test of a rule that changed after it."""
+    if release != frozen.releases()[0]:
+        pytest.skip("this release has the present rule")

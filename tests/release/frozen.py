@@ -7,6 +7,8 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
+from packaging.version import Version
+
 from tests.support import processes
 from tests.support.system import free_port
 
@@ -38,7 +40,9 @@ class Release:
 
 
 def releases():
-    return [Release(folder) for folder in sorted(FOLDER.iterdir())]
+    return [
+        Release(folder) for folder in sorted(FOLDER.iterdir(), key=lambda each: Version(each.name))
+    ]
 
 
 @contextmanager

@@ -1,13 +1,18 @@
 """A release's own programs, beside today's."""
 
+import json
+
 import httpx
 import pytest
 
+from tests.fleet.support import contents
+from tests.metering.support import ingest, series
 from tests.release import answers, frozen, scene
 from tests.support import processes
 from tests.support.db import Db
 from tests.support.system import eventually, free_port
 from waypost.embedded import EmbeddedPostgres
+from waypost.migrate import migrate
 
 
 @pytest.fixture
@@ -52,14 +57,50 @@ def test_a_released_site_pushes_to_todays_hub_and_its_folder_opens(
     assert statuses == {"admin": 200, "read": 200, "ingest": 403, "resolve": 403, "revoked": 401}
 
 
-def test_todays_site_pushes_to_a_released_hub(
+def test_todays_site_pushes_to_a_released_hub_and_keeps_what_it_cannot_take(
     release, released_code, restore, upgraded, new_database
 ):
     site, tokens = upgraded("site"), release.read("about")["secrets"]["push"]
+
+    def push(url, tenant="default"):
+        return frozen.succeed(frozen.push(site.url, url, tenant, tokens[tenant]))
+
     with Db(new_database(None)) as hub:
         restore("hub", DATABASE_URL=hub.url)
         with frozen.serving(hub, **released_code) as url:
             for tenant in ("default", "depot"):
-                frozen.succeed(frozen.push(site.url, url, tenant, tokens[tenant]))
-        hub.drain()
-        answers.assert_same(hub, release.read("hub-finished"))
+                push(url, tenant)
+            hub.drain()
+            answers.assert_same(hub, release.read("hub-finished"))
+            if release != frozen.releases()[0]:
+                return
+            _correct(site)
+            assert "The hub is too old" in push(url).stderr
+        assert hub.value("select count(*) from metering.measurements where source = 'later'") == 2
+        waiting = "select awaiting_hub_upgrade from fleet.links where tenant = 'default'"
+        assert site.value(waiting) >= 4
+        assert any("too old" in p for p in site.column("select problem from core.list_problems()"))
+
+        migrate(hub.url)
+        with frozen.serving(hub) as url:
+            push(url)
+        assert site.value(waiting) == 0
+        assert contents(hub, scene.CUSTOMERS["default"]) == contents(site, "default")
+
+
+def _correct(site):
+    """One of each thing that the first release's hub knows nothing of, and then more readings."""
+    site.execute("""
+        select metering.update_device('default', 'oven', multiplier => 40);
+        select metering.correct('default', 'scale', 'a wrong ratio', 'fridge', factor => 2);
+        select metering.remove_device('default', 'lights', 'it measured the wrong circuit');
+        select metering.add_device('default', 'Shop', 'lights');
+    """)
+    number = site.value("select metering._open_import('default', 'solar.csv', true)")
+    rows = series([9, 9], "interval_exported_kwh", start=scene.ago(9, -3), device="solar")
+    site.execute(
+        "select metering._import_rows('default', %s, %s)", json.dumps(rows, default=str), number
+    )
+    site.execute("select metering._close_import('default', %s)", number)
+    for device in ("oven", "lights"):
+        ingest(site, series([1], "active_power_kw", start=scene.NOW, device=device, source="later"))

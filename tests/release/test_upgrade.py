@@ -24,6 +24,46 @@ def test_pending_work_ends_as_it_would_have(release, upgraded):
         answers.assert_same(db, recorded, but_tenant=scene.WRONG)
 
 
+@pytest.mark.parametrize("mode", frozen.MODES)
+def test_the_upgrade_corrects_and_lists_the_one_wrong_total(first_release, upgraded, mode):
+    db = upgraded(mode)
+    total = "select kwh_imported from metering.tenant_monthly where tenant = %s"
+    assert db.value(total, scene.WRONG) == 48011
+    db.drain()
+    assert db.value(total, scene.WRONG) == 11
+    assert db.rows(
+        "select tenant, device, day::text, old_kwh_imported, kwh_imported"
+        " from metering.revised_totals"
+    ) == [(scene.WRONG, "boots-with-zero", "2025-03-31", 48011, 11)]
+    page = "select old_kwh_imported from metering.list_revised_totals(%s, after => %s)"
+    key = db.value("select page_key from metering.list_revised_totals(%s)", scene.WRONG)
+    assert [db.column(page, scene.WRONG, after) for after in (None, key)] == [[48011], []]
+    assert db.column("select tenant from metering.anomalies") == [scene.WRONG]
+
+
+def test_tenants_with_reads_keep_their_movements_until_they_switch(first_release, upgraded):
+    db = upgraded("site")
+    db.drain()
+    movements = "select epc, to_location, moved_at from tracking.movements where tenant = %s"
+    before = {tenant: set(db.rows(movements, tenant)) for tenant in ("default", "depot")}
+    stray = (scene.epc(1), "Returns", scene.ago(5) + scene.SECOND)
+    assert stray in before["depot"]
+    for tenant in before:
+        db.execute("select tracking.replay(%s)", tenant)
+    db.drain()
+    assert {tenant: set(db.rows(movements, tenant)) for tenant in before} == before
+
+    assert db.rows(
+        "select tenant from core.settings"
+        " where key = 'tracking.evidence_window' and value = default_value"
+    ) == [(scene.WRONG,)], "the one without reads"
+    assert any("evidence_window" in r for r in db.column("select remedy from core.list_problems()"))
+    db.execute("select core.set_setting('depot', 'tracking.evidence_window', null)")
+    db.drain()
+    assert set(db.rows(movements, "depot")) == before["depot"] - {stray}
+    assert set(db.rows(movements, "default")) == before["default"]
+
+
 def test_types_defaults_grants_and_sqlstates_stay(release, upgraded):
     recorded = release.read("terms")
     assert terms.broken_in_database(upgraded("site"), recorded) == {}

@@ -1,12 +1,13 @@
-"""A site's or a meter's energy over a range, and gaps and conflicts. A hub shows these too."""
+"""A site's or a meter's energy over a range, and what is amiss with it. A hub shows these too."""
 
 import math
 from dataclasses import dataclass
 from datetime import date, datetime
-from typing import Any
+from typing import Any, LiteralString
 
 from litestar import Router, get
 from litestar.exceptions import NotFoundException
+from litestar.handlers import HTTPRouteHandler
 from litestar.params import FromQuery
 
 from waypost.api.console.listing import download
@@ -111,18 +112,32 @@ async def meter(
     return _energy_page(visit, "energy/meter", charted, meter=found[0])
 
 
-@get("/gaps")
-async def gaps(visit: Visiting, device: FromQuery[str] = "") -> Answer:
-    query = "select * from metering.list_gaps(%(tenant)s, %(device)s, %(after)s, %(limit)s)"
-    listing = visit.listing(query, "page_key", device=device or None)
-    return await visit.list_page("energy/gaps", listing)
+def listing_page(
+    path: str, template: str, function: LiteralString, key: str = "page_key"
+) -> HTTPRouteHandler:
+    """A page that lists something of all meters, or of one."""
+
+    @get(path)
+    async def listed(visit: Visiting, device: FromQuery[str] = "") -> Answer:
+        listing = visit.listing(
+            "select * from " + function + "(%(tenant)s, %(device)s, %(after)s, %(limit)s)",
+            key,
+            device=device or None,
+        )
+        return await visit.list_page(f"energy/{template}", listing)
+
+    return listed
 
 
-@get("/conflicts")
-async def conflicts(visit: Visiting, device: FromQuery[str] = "") -> Answer:
-    query = "select * from metering.list_conflicts(%(tenant)s, %(device)s, %(after)s, %(limit)s)"
-    listing = visit.listing(query, "page_key", device=device or None)
-    return await visit.list_page("energy/conflicts", listing)
-
-
-router = Router("/energy", route_handlers=[site, meter, gaps, conflicts])
+router = Router(
+    "/energy",
+    route_handlers=[
+        site,
+        meter,
+        listing_page("/gaps", "gaps", "metering.list_gaps"),
+        listing_page("/conflicts", "conflicts", "metering.list_conflicts"),
+        listing_page("/anomalies", "anomalies", "metering.list_anomalies"),
+        listing_page("/corrections", "corrections", "metering.list_corrections", "correction_id"),
+        listing_page("/corrections/revised", "revised", "metering.list_revised_totals"),
+    ],
+)

@@ -24,25 +24,26 @@ comment on function console._choose_range(text, text, integer, date, date) is
 'A range of a site''s days, by default ending on its today, and whether to chart it by hour, day '
 'or month.';
 
--- Here and below, a null device matches all.
+-- Here and below, a null device means the site's meters, each for the days on which it was there.
 create or replace function console._energy_by_hour(
     tenant_id integer, site text, device text, since timestamptz, until timestamptz
 ) returns table (
     starts_at timestamptz, kwh_imported double precision, kwh_exported double precision,
-    avg_power_kw double precision, peak_power_kw double precision, interpolated boolean
+    avg_power_kw double precision, peak_power_kw double precision, interpolated boolean,
+    has_anomaly boolean
 ) language sql stable as $$
     select
-        date_bin('1 hour', h.hour, since), sum(h.energy_in) / 1e9, sum(h.energy_out) / 1e9,
+        date_bin('1 hour', h.hour, $4), sum(h.energy_in) / 1e9, sum(h.energy_out) / 1e9,
         sum(h.power_sum / nullif(h.power_samples, 0)) / 1e9, sum(h.power_max),
-        bool_or(h.interpolated)
-    from metering._visible_meters m
+        bool_or(h.interpolated), bool_or(h.has_anomaly)
+    from metering._stays m
     cross join lateral (
         select * from metering._hour_totals t
         where t.tenant_id = $1 and t.meter_id = m.meter_id
-            and t.hour >= since and t.hour < until
+            and t.hour >= greatest($4, m.since) and t.hour < least($5, m.until)
         offset 0
     ) h
-    where m.tenant_id = $1 and m.site = $2 and ($3 is null or m.device = $3)
+    where m.tenant_id = $1 and (m.device = $3 or $3 is null and m.site = $2)
     group by 1
 $$;
 
@@ -50,24 +51,25 @@ create or replace function console._energy_by_calendar(
     tenant_id integer, site text, device text, first_day date, last_day date, grain text
 ) returns table (
     starts timestamp, kwh_imported double precision, kwh_exported double precision,
-    avg_power_kw double precision, peak_power_kw double precision, interpolated boolean
+    avg_power_kw double precision, peak_power_kw double precision, interpolated boolean,
+    has_anomaly boolean
 ) language sql stable as $$
     select
         d.starts, sum(d.energy_in) / 1e9, sum(d.energy_out) / 1e9, sum(d.power) / 1e9,
-        sum(d.power_max), bool_or(d.interpolated)
-    from metering._visible_meters m
+        sum(d.power_max), bool_or(d.interpolated), bool_or(d.has_anomaly)
+    from metering._stays m
     cross join lateral (
         select
             date_trunc(grain, t.day::timestamp) as starts, sum(t.energy_in) as energy_in,
             sum(t.energy_out) as energy_out, max(t.power_max) as power_max,
             sum(t.power_sum) / nullif(sum(t.power_samples), 0) as power,
-            bool_or(t.interpolated) as interpolated
-        from metering.day t
+            bool_or(t.interpolated) as interpolated, bool_or(t.has_anomaly) as has_anomaly
+        from metering._day_totals t
         where t.tenant_id = $1 and t.meter_id = m.meter_id
-            and t.day between first_day and last_day
+            and t.day between greatest($4, m.first_day) and $5 and t.day < m.end_day
         group by 1
     ) d
-    where m.tenant_id = $1 and m.site = $2 and ($3 is null or m.device = $3)
+    where m.tenant_id = $1 and (m.device = $3 or $3 is null and m.site = $2)
     group by 1
 $$;
 
@@ -75,7 +77,8 @@ create or replace function console._list_energy(
     tenant text, site text, device text, first_day date, last_day date
 ) returns table (
     local_time timestamp, kwh_imported double precision, kwh_exported double precision,
-    avg_power_kw double precision, peak_power_kw double precision, interpolated boolean
+    avg_power_kw double precision, peak_power_kw double precision, interpolated boolean,
+    has_anomaly boolean
 ) language plpgsql stable security definer
 set search_path = pg_catalog, pg_temp set plan_cache_mode = force_custom_plan set jit = off as $$
 declare
@@ -88,13 +91,15 @@ begin
         return query
         select
             b at time zone chosen.time_zone, e.kwh_imported, e.kwh_exported, e.avg_power_kw,
-            e.peak_power_kw, e.interpolated
+            e.peak_power_kw, e.interpolated, e.has_anomaly
         from generate_series(since, until - interval '1 second', '1 hour') b
         left join console._energy_by_hour(id, site, device, since, until) e on e.starts_at = b
         order by b;
     else
         return query
-        select b, e.kwh_imported, e.kwh_exported, e.avg_power_kw, e.peak_power_kw, e.interpolated
+        select
+            b, e.kwh_imported, e.kwh_exported, e.avg_power_kw, e.peak_power_kw, e.interpolated,
+            e.has_anomaly
         from generate_series(
             date_trunc(chosen.grain, first_day::timestamp), last_day::timestamp,
             ('1 ' || chosen.grain)::interval
