@@ -1,4 +1,4 @@
-"""The data of the metering benchmark, and the two designs that it compares."""
+"""The data of the metering benchmark, and the designs that it compares."""
 
 import json
 import random
@@ -28,7 +28,8 @@ FIELDS = (
 TYPED_FIELDS = FIELDS.replace(",", " float8,") + " float8"
 CUSTOMER = "'00000000-0000-4000-8000-000000000001'::uuid"
 
-# A hypertable keyed by UUIDs, with two continuous aggregates.
+# A hypertable keyed by UUIDs, with an hourly and a daily aggregate for each meter. It is lean: it
+# has neither TimescaleDB's default index nor a foreign key that would refuse an unknown meter.
 HYPERTABLE = f"""
 create extension timescaledb;
 create table power (
@@ -45,16 +46,16 @@ create materialized view hourly with (timescaledb.continuous, timescaledb.materi
     max(energy_imported_kwh) - min(energy_imported_kwh) as kwh
     from power group by 1, 2, 3 with no data;
 create materialized view daily with (timescaledb.continuous, timescaledb.materialized_only = false)
-    as select time_bucket('1 day', time) as day, customer, avg(active_power_kw),
-    max(active_power_kw), count(*) from power group by 1, 2 with no data
+    as select time_bucket('1 day', time) as day, customer, device, avg(active_power_kw),
+    max(active_power_kw), min(active_power_kw), count(*),
+    max(energy_imported_kwh) - min(energy_imported_kwh) as kwh
+    from power group by 1, 2, 3 with no data
 """
-# What such a table usually has too, and a lean one is spared: TimescaleDB's default index, and a
-# foreign key that refuses an unknown meter.
-USUAL_PARTS = """
-create index on power (time desc);
-create table devices (customer uuid, device uuid, primary key (customer, device));
-alter table power add foreign key (customer, device) references devices
+# The least that stores each row once: one key, no checks and no totals.
+BARE_TABLE = f"""
+create table bare (device uuid, time timestamptz, {TYPED_FIELDS}, primary key (device, time))
 """
+RECORDS = f"json_to_recordset(%s::json) as r (device uuid, time timestamptz, {TYPED_FIELDS})"
 
 
 def device(number: int) -> str:
@@ -88,8 +89,8 @@ def walk(meters: int, steps: int, step: timedelta, start: datetime = START) -> I
             }
 
 
-def batches(rows: list[Row]) -> list[str]:
-    return [json.dumps(rows[n : n + BATCH]) for n in range(0, len(rows), BATCH)]
+def batches(rows: list[Row], size: int = BATCH) -> list[str]:
+    return [json.dumps(rows[n : n + size]) for n in range(0, len(rows), size)]
 
 
 def value(db: Connection, query: str) -> Any:
@@ -113,7 +114,7 @@ class Waypost:
         self.db.execute("select metering.ingest('default', %s::json)", [batch])
 
     def refresh(self) -> None:
-        """Ingest has done it."""
+        """Ingest has done it, and leaves nothing to the worker."""
 
     def compress(self) -> None:
         self.db.execute("select metering.compress('0')")
@@ -154,21 +155,13 @@ class Waypost:
 class Timescale:
     db: Connection
 
-    def prepare(self, meters: int, *, lean: bool) -> None:
+    def prepare(self) -> None:
         for statement in HYPERTABLE.split(";"):
             self.db.execute(statement)
-        if not lean:
-            self.db.execute(USUAL_PARTS)
-            self.db.execute(
-                f"insert into devices select {CUSTOMER}, unnest(%s::uuid[])",
-                [[device(number) for number in range(meters)]],
-            )
 
     def ingest(self, batch: str) -> None:
         self.db.execute(
-            f"insert into power select time, {CUSTOMER}, device, {FIELDS}, source "
-            "from json_to_recordset(%s::json) "
-            f"as r (device uuid, time timestamptz, {TYPED_FIELDS}, source text) "
+            f"insert into power select time, {CUSTOMER}, device, {FIELDS} from {RECORDS} "
             "on conflict do nothing",
             [batch],
         )
@@ -195,10 +188,27 @@ class Timescale:
 
     def year(self) -> list[Any]:
         query = (
-            f"select time_bucket('1 day', hour), sum(kwh) from hourly where customer = {CUSTOMER} "
-            "and device = %s and hour >= %s and hour < %s group by 1 order by 1"
+            f"select day, kwh from daily where customer = {CUSTOMER} "
+            "and device = %s and day >= %s and day < %s order by day"
         )
         return self.db.execute(query, [device(1), START - 365 * DAY, START]).fetchall()
+
+
+@dataclass
+class Bare:
+    db: Connection
+
+    def __post_init__(self) -> None:
+        self.db.execute(BARE_TABLE)
+
+    def ingest(self, batch: str) -> None:
+        self.db.execute(f"insert into bare select * from {RECORDS} on conflict do nothing", [batch])
+
+    def refresh(self) -> None:
+        """It has no totals."""
+
+    def count(self) -> int:
+        return int(value(self.db, "select count(*) from bare"))
 
 
 @dataclass
@@ -227,18 +237,18 @@ class Servers:
                 yield design
 
     @contextmanager
-    def theirs(self, meters: int, *, lean: bool) -> Iterator[Timescale | None]:
+    def theirs(self) -> Iterator[Timescale | None]:
         if not self.timescale_url:
             yield None
             return
         with self._beside_timescale() as url, psycopg.connect(url, autocommit=True) as db:
             design = Timescale(db)
-            design.prepare(meters, lean=lean)
+            design.prepare()
             yield design
 
     @contextmanager
     def both(self, meters: int) -> Iterator[tuple[Waypost, Timescale | None]]:
-        with self.theirs(meters, lean=True) as theirs, self.ours(meters) as ours:
+        with self.theirs() as theirs, self.ours(meters) as ours:
             yield ours, theirs
 
 

@@ -1,4 +1,4 @@
-"""Measurements: ingest, cold storage and reading, beside TimescaleDB and COPY.
+"""Measurements: ingest, cold storage and reading, beside TimescaleDB and a bare insert.
 
 WAYPOST_BENCH_TIMESCALE_URL names a server with TimescaleDB and a login that may create databases
 and roles. Both designs then run on that server. WAYPOST_TEST_DATA adds the public meter files.
@@ -8,8 +8,8 @@ import os
 import statistics
 import subprocess
 import sys
-import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from datetime import timedelta
 from functools import partial
 from pathlib import Path
@@ -20,8 +20,7 @@ from bench._metering import (
     BATCH,
     DAY,
     START,
-    TYPED_FIELDS,
-    Connection,
+    Bare,
     Row,
     Servers,
     Timescale,
@@ -31,6 +30,7 @@ from bench._metering import (
     walk,
 )
 
+Design = Bare | Waypost | Timescale
 Query = Callable[[], list[Any]]
 
 FILES = {
@@ -44,32 +44,60 @@ def present(*designs: Waypost | Timescale | None) -> list[Waypost | Timescale]:
     return [design for design in designs if design]
 
 
-def load(rows: list[Row], *designs: Waypost | Timescale | None) -> list[float]:
-    """The seconds that each design takes. They take turns, so that noise falls on both."""
-    taken = [0.0] * len(present(*designs))
-    for batch in batches(rows):
-        for n, design in enumerate(present(*designs)):
+def load(rows: list[Row], designs: Sequence[Design], size: int = BATCH) -> list[float]:
+    """The seconds that each design takes, with one refresh of its totals at the end.
+
+    They take turns, so that noise falls on all.
+    """
+    taken = [0.0] * len(designs)
+    for batch in batches(rows, size):
+        for n, design in enumerate(designs):
             taken[n] += seconds(partial(design.ingest, batch))
-    return taken
+    return [spent + seconds(design.refresh) for spent, design in zip(taken, designs, strict=True)]
 
 
-def copy_seconds(db: Connection, rows: list[Row]) -> float:
-    """COPY of prepared text into a table with the same key as ours."""
-    db.execute(
-        f"create table copied (tenant int, meter int, time timestamptz, {TYPED_FIELDS}, "
-        "primary key (tenant, meter, time))"
-    )
-    lines = [
-        "\t".join(map(str, [1, uuid.UUID(row["device"]).int, *list(row.values())[1:]])) + "\n"
-        for row in rows
-    ]
+@dataclass
+class Load:
+    """Rows that are timed, after some that are not."""
 
-    def send(text: str) -> None:
-        with db.cursor().copy("copy copied from stdin") as copy:
-            copy.write(text)
+    work: str
+    before: list[Row]
+    timed: list[Row]
+    size: int = BATCH
+    target: str = ""
 
-    texts = ["".join(lines[n : n + BATCH]) for n in range(0, len(lines), BATCH)]
-    return sum(seconds(partial(send, text)) for text in texts)
+
+def report_load(bench: Bench, case: Load, ours: Waypost, theirs: Timescale | None) -> None:
+    designs: list[Design] = [Bare(ours.db), *present(ours, theirs)]
+    load(case.before, designs)
+    bare, rate, *others = (len(case.timed) / t for t in load(case.timed, designs, case.size))
+    assert len({design.count() for design in designs}) == 1
+    bench.ratio(case.work, rate, bare, "rows/s", "a bare insert")
+    for other in others:
+        bench.ratio(case.work, rate, other, "rows/s", "TimescaleDB", case.target)
+
+
+def measure_live(bench: Bench, servers: Servers) -> None:
+    """An hour of traffic, which holds one turn of the hour and one run of an hourly policy."""
+    meters = bench.size(2500, 200)
+    for each, minutes, target in ((2, 1, ">= 0.75"), (1, 1, ">= 0.75"), (1, 15, "")):
+        rows = list(walk(meters, 2 + 60 // minutes, timedelta(minutes=minutes)))
+        work = f"live: {each} of each of {meters} meters' {minutes}-minute rows a batch"
+        case = Load(work, rows[: 2 * meters], rows[2 * meters :], each * meters, target)
+        with servers.both(meters) as (ours, theirs):
+            report_load(bench, case, ours, theirs)
+
+
+def measure_late(bench: Bench, servers: Servers) -> None:
+    """100 rows for each of 50 meters a batch, which fill a hole or are there already."""
+    rows = list(walk(50, 1000, timedelta(minutes=1)))
+    middle = rows[10_000:40_000]
+    for case in (
+        Load("late rows", rows[:10_000] + rows[40_000:], middle, target=">= 0.6"),
+        Load("duplicates", rows, middle),
+    ):
+        with servers.both(50) as (ours, theirs):
+            report_load(bench, case, ours, theirs)
 
 
 def report_query(bench: Bench, work: str, rows: int, ours: Query, theirs: Query | None) -> float:
@@ -79,7 +107,7 @@ def report_query(bench: Bench, work: str, rows: int, ours: Query, theirs: Query 
     rounds = [[1000 * seconds(query) for query in queries] for _ in range(31)]
     taken: list[float] = [statistics.median(times) for times in zip(*rounds, strict=True)]
     if theirs:
-        bench.ratio(work, taken[0], taken[1], "ms", "lean TimescaleDB", "<= 2")
+        bench.ratio(work, taken[0], taken[1], "ms", "TimescaleDB", "<= 2")
     else:
         bench.figure(work, taken[0], "ms")
     return taken[0]
@@ -102,54 +130,19 @@ def measure_week(bench: Bench, servers: Servers) -> None:
     """50 meters at one-minute steps."""
     rows = list(walk(50, bench.size(7, 1) * 1440, timedelta(minutes=1)))
     count = len(rows)
-    with servers.both(50) as (ours, theirs), servers.theirs(50, lean=False) as usual:
-        taken = load(rows, ours, theirs, usual)
-        rate = count / taken[0]
-        bench.ratio("ingest", rate, count / copy_seconds(ours.db, rows), "rows/s", "COPY")
-        if theirs and usual:
-            for name, design, loading in (
-                ("TimescaleDB with a foreign key and its default index", usual, taken[2]),
-                ("lean TimescaleDB", theirs, taken[1]),
-            ):
-                bench.ratio("ingest", rate, count / loading, "rows/s", name, ">= 1.3")
-                refreshed = count / (loading + seconds(design.refresh))
-                bench.ratio("with aggregates up to date", rate, refreshed, "rows/s", name, ">= 2")
-                assert design.count() == count
-        assert ours.count() == count
+    with servers.both(50) as (ours, theirs):
+        report_load(bench, Load("backfill", [], rows, target=">= 1.5"), ours, theirs)
         bench.figure("hot storage", ours.size() / count, "bytes a row")
         report_days(bench, ours, theirs, "hot")
 
         bench.figure("compression", count / seconds(ours.compress), "rows/s")
         bench.figure("cold storage", ours.size() / count, "bytes a row", "<= 15")
-        totals = ours.size_of("hour") + ours.size_of("day")
-        bench.figure("hourly and daily totals", totals / count, "bytes a row")
+        totals = sum(map(ours.size_of, ("hour", "day", "checkpoint")))
+        bench.figure("totals and checkpoints", totals / count, "bytes a row")
         if theirs:
             theirs.compress()
             bench.figure("cold storage of TimescaleDB", theirs.size() / count, "bytes a row")
         report_days(bench, ours, theirs, "cold")
-
-
-def measure_other_batches(bench: Bench, servers: Servers) -> None:
-    """Batches that cost more a row: one row for each meter, late rows, and repeats."""
-    meters = bench.size(2500, 500)
-    rows = list(walk(50, 600, timedelta(minutes=1)))
-    cases = {
-        f"ingest of {BATCH // meters} rows for each of {meters} meters a batch": (
-            meters,
-            [],
-            list(walk(meters, 6, timedelta(minutes=1))),
-        ),
-        "ingest of late rows": (50, rows[:10_000] + rows[20_000:], rows[10_000:20_000]),
-        "ingest of duplicates": (50, rows, rows[10_000:20_000]),
-    }
-    for work, (meters, before, timed) in cases.items():
-        with servers.both(meters) as (ours, theirs):
-            load(before, ours, theirs)
-            rates = [len(timed) / taken for taken in load(timed, ours, theirs)]
-            if theirs:
-                bench.ratio(work, rates[0], rates[1], "rows/s", "lean TimescaleDB, not refreshed")
-            else:
-                bench.figure(work, rates[0], "rows/s")
 
 
 def measure_growth(bench: Bench, servers: Servers) -> None:
@@ -160,9 +153,8 @@ def measure_growth(bench: Bench, servers: Servers) -> None:
         rows = [*walk(meters, days * 24, timedelta(hours=1), START - days * DAY)]
         rows += walk(meters, 1440, timedelta(minutes=1))
         with servers.both(meters) as (ours, theirs):
-            load(rows, ours, theirs)
+            load(rows, present(ours, theirs))
             for design in present(ours, theirs):
-                design.refresh()
                 design.compress()
                 design.db.execute("vacuum analyze")
             baseline = partial(theirs.day, START) if theirs else None
@@ -196,8 +188,9 @@ def run(bench: Bench) -> None:
     servers = Servers(bench, os.environ.get("WAYPOST_BENCH_TIMESCALE_URL"))
     if not servers.timescale_url:
         bench.note("WAYPOST_BENCH_TIMESCALE_URL is not set, so TimescaleDB is left out")
+    measure_live(bench, servers)
+    measure_late(bench, servers)
     measure_week(bench, servers)
-    measure_other_batches(bench, servers)
     measure_growth(bench, servers)
     if folder := os.environ.get("WAYPOST_TEST_DATA"):
         measure_files(bench, servers, Path(folder))

@@ -1,4 +1,5 @@
--- Reads a batch of rows in our own shape into one series per device.
+-- Reads a batch of rows in our own shape into one series per device. A series has a meter_id if its
+-- rows are good and their meter is known.
 
 create or replace function metering._check_size(bytes bigint, row_count bigint)
 returns void language plpgsql immutable as $$
@@ -42,12 +43,25 @@ begin
 end
 $$;
 
+create or replace function metering._meter_id(tenant_id integer, device text, by_uuid boolean)
+returns table (meter_id integer) language sql stable as $$
+    select m.meter_id from metering.meter m where not by_uuid and m.tenant_id = $1 and m.device = $2
+    union all
+    select m.meter_id
+    from metering.meter m
+    where by_uuid and m.tenant_id = $1 and m.uuid = case
+        when $2 ~ '^[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}$' then $2::uuid
+    end
+$$;
+
 -- Raises a data_exception if any row holds a value of the wrong type. Hashing keeps the rows of
--- each group in their order, which sorting would not.
+-- each group in their order, which sorting would not. The planner reckons ten times the memory that
+-- a group takes, and without the multiplier would spill a batch of 600 meters to disk.
 call metering._define($define$
 create or replace function metering._group_rows(
     tenant_id integer, rows json, received_at timestamptz, by_uuid boolean
-) returns metering.parsed[] language plpgsql stable set enable_sort = off as $$
+) returns metering.parsed[] language plpgsql stable
+set enable_sort = off set hash_mem_multiplier = 16 as $$
 declare
     earliest timestamptz := core._setting(tenant_id, 'core.earliest_time')::timestamptz;
     latest timestamptz := received_at + core._setting(tenant_id, 'core.clock_tolerance')::interval;
@@ -55,7 +69,10 @@ begin
     return array(
         select (
             r.device, r.problem, array_agg(r.place), (
-                null, array_agg(r.moment), <<array_agg(r.@)>>, array_agg(r.interval_seconds),
+                case when r.problem is null then (
+                    select k.meter_id from metering._meter_id(tenant_id, r.device collate "default", by_uuid) k
+                ) end,
+                array_agg(r.moment), <<array_agg(r.@)>>, array_agg(r.interval_seconds),
                 array_agg(r.source)
             )::metering.series
         )::metering.parsed

@@ -118,17 +118,6 @@ begin
 end
 $$;
 
-create or replace function metering._meter_id(tenant_id integer, device text, by_uuid boolean)
-returns table (meter_id integer) language sql stable as $$
-    select m.meter_id from metering.meter m where not by_uuid and m.tenant_id = $1 and m.device = $2
-    union all
-    select m.meter_id
-    from metering.meter m
-    where by_uuid and m.tenant_id = $1 and m.uuid = case
-        when $2 ~ '^[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}$' then $2::uuid
-    end
-$$;
-
 -- Why rows that reached no meter were refused.
 create or replace function metering._reason(p metering.parsed)
 returns text language sql immutable as $$
@@ -164,17 +153,12 @@ begin
     end if;
 
     select
-        array_agg(metering._of_meter(p.series, m.meter_id)) filter (where m.meter_id is not null),
-        coalesce(sum(cardinality(p.places)) filter (where m.meter_id is not null), 0),
+        array_agg(p.series) filter (where (p.series).meter_id is not null),
+        coalesce(sum(cardinality(p.places)) filter (where (p.series).meter_id is not null), 0),
         array_agg((p.device, p.problem, p.places, null)::metering.parsed)
-            filter (where m.meter_id is null)
+            filter (where (p.series).meter_id is null)
     into batch, good, refused
-    from unnest(metering._parse_rows(tenant_id, rows, received_at, by_uuid)) p
-    left join lateral (
-        select k.meter_id from metering._meter_id(tenant_id, p.device, by_uuid) k
-        where p.problem is null
-        limit 1
-    ) m on true;
+    from unnest(metering._parse_rows(tenant_id, rows, received_at, by_uuid)) p;
 
     places := '{}';
     reasons := '{}';
@@ -201,13 +185,6 @@ begin
     end if;
 end
 $$;
-
-call metering._define($define$
-create or replace function metering._of_meter(s metering.series, meter_id integer)
-returns metering.series language sql immutable as $$
-    select (meter_id, s.times, <<s.@>>, s.interval_seconds, s.sources)::metering.series
-$$;
-$define$);
 
 -- Keeps refused rows: an unknown meter's to wait, the rest as dead letters. Returns how many wait.
 create or replace function metering._keep_refused(
