@@ -185,12 +185,14 @@ create table metering.revised_day (
 
 -- first_at is now that of any reading. good_at, last_kwh, changed_at and pace are the latest
 -- footing. A reading above watch_kwh, or after watch_until, may change an earlier verdict.
+-- Every step since covered_since has counted.
 alter type metering.register drop attribute unsettled;
 alter type metering.register add attribute good_at timestamptz;
 alter type metering.register add attribute changed_at timestamptz;
 alter type metering.register add attribute pace double precision;
 alter type metering.register add attribute watch_kwh double precision;
 alter type metering.register add attribute watch_until timestamptz;
+alter type metering.register add attribute covered_since timestamptz;
 
 -- The hour of a meter's last reading, while rows before `ends` can go to its tail, and the settings
 -- that judging those takes.
@@ -235,11 +237,11 @@ update metering.meter_state set
     longest_interval = least(longest_interval, '24 hours'),
     imported = (
         first_at, (imported).last_at, (imported).last_kwh, (imported).zero_at,
-        (imported).last_at, (imported).last_at, null, null, null
+        (imported).last_at, (imported).last_at, null, null, null, first_at
     )::metering.register,
     exported = (
         first_at, (exported).last_at, (exported).last_kwh, (exported).zero_at,
-        (exported).last_at, (exported).last_at, null, null, null
+        (exported).last_at, (exported).last_at, null, null, null, first_at
     )::metering.register
 where first_at is not null;
 
@@ -330,6 +332,9 @@ create type metering.stretch as (
     raw_out metering.curve,
     climb_in metering.climb,
     climb_out metering.climb,
+    -- Beyond the climbs, the times for which power is not to be used.
+    spoken_in tstzrange,
+    spoken_out tstzrange,
     doubts metering.doubt[],
     large_at timestamptz
 );
@@ -410,6 +415,7 @@ alter type metering.register drop attribute changed_at;
 alter type metering.register drop attribute pace;
 alter type metering.register drop attribute watch_kwh;
 alter type metering.register drop attribute watch_until;
+alter type metering.register drop attribute covered_since;
 alter type metering.register add attribute unsettled boolean;
 alter table metering.meter
 drop column max_power_kw cascade, drop column multiplier cascade, drop column register cascade;

@@ -10,7 +10,7 @@ from datetime import timedelta
 from itertools import pairwise
 from math import prod
 
-DAY, HOUR = timedelta(days=1), timedelta(hours=1)
+DAY, HOUR, PATIENCE = timedelta(days=1), timedelta(hours=1), timedelta(minutes=5)
 
 
 @dataclass
@@ -61,13 +61,17 @@ class Meter:
     def spans(self, direction):
         """(start, end, kWh) from the register, then the intervals, then the power."""
         name = f"energy_{direction}_kwh"
-        yield list(Register(self.values(name), self.seams(name), self.max_power_kw).steps())
+        register = Register(self.values(name), self.seams(name), self.max_power_kw)
+        yield list(register.steps())
         seconds = self.stored("interval_seconds")
         yield [
             (t, t + timedelta(seconds=seconds[t]), kwh)
             for t, kwh in self.values(f"interval_{direction}_kwh")
             if self.is_possible(kwh * 3600 / seconds[t])
         ]
+        last_at = max((row["time"] for row in self.rows), default=None)
+        if register.times and last_at - register.times[register.good] < PATIENCE:
+            yield [(register.times[register.good], last_at, 0)]
         sign = 1 if direction == "imported" else -1
         power = [(t, kw) for t, kw in self.values("active_power_kw") if self.is_possible(kw)]
         yield [

@@ -160,6 +160,17 @@ def test_each_hour_uses_the_best_that_the_meter_gave(db):
     assert column(db, "hourly", "basis") == ["power", "interval", "register", "register"]
 
 
+def test_power_waits_five_minutes_for_a_register_in_separate_messages(db):
+    add_meter(db)
+    power = series([6] * 9, "active_power_kw", MINUTE, START + MINUTE / 2)
+    ingest(db, series([10, 10.2], step=MINUTE) + power[:5])
+    assert db.row("select kwh_imported, basis from metering.hourly") == (close(0.2), "register")
+    ingest(db, power[5:])
+    assert db.row("select kwh_imported, basis from metering.hourly") == (close(0.95), "power")
+    ingest(db, series([11.5], start=START + 9 * MINUTE))
+    assert db.row("select kwh_imported, basis from metering.hourly") == (1.5, "register")
+
+
 def test_sites_and_tenants_sum_their_meters(db):
     for device, zone in (("a", "UTC"), ("b", "UTC"), ("c", "Europe/London")):
         add_meter(db, device, zone)

@@ -236,6 +236,7 @@ def test_live_rows_give_what_one_batch_gives(db, seed):
         "export": ["active_power_kw", "energy_exported_kwh"],
         "power": ["active_power_kw"],
         "register": ["energy_imported_kwh"],
+        "by turns": ["active_power_kw", "energy_imported_kwh", "energy_exported_kwh"],
     }
     rows, kwh, tails = [], 900, 0
     for device in shapes:
@@ -249,8 +250,10 @@ def test_live_rows_give_what_one_batch_gives(db, seed):
             "energy_exported_kwh": kwh / 8 * (seed % 2),
         }
         for device, fields in shapes.items():
-            row = {"device": device, "time": start + 14 * HOUR + n * HOUR / 13, "voltage_v": 230}
+            row = {"device": device, "time": start + 14 * HOUR + n * HOUR / 25, "voltage_v": 230}
             row |= {name: values[name] for name in fields}
+            if device == "by turns":
+                row |= dict.fromkeys(rng.choice([fields[:1], fields[1:]]))
             if rng.random() < 0.02:
                 row[rng.choice(fields)] = rng.choice([None, 0, 7, 4294967.295])
             rows.append(row)

@@ -8,7 +8,9 @@ declare
     runs metering.series[];
     singles metering.series[] := batch;
 begin
-    if exists (select from unnest(batch) s where cardinality(s.times) >= shortest_run) then
+    if exists (
+        select from (select unnest(batch)) u (s) where cardinality((s).times) >= shortest_run
+    ) then
         with parts as (
             select s as part from unnest(batch) s where cardinality(s.times) < shortest_run
             union all

@@ -30,16 +30,31 @@ returns metering.footing language sql immutable as $$
     )::metering.footing
 $$;
 
--- The register with a new footing.
-create or replace function metering._standing_on(register metering.register, f metering.footing)
+-- The register, once its last readings have had a verdict.
+create or replace function metering._standing_on(register metering.register, v metering.verdict)
 returns metering.register language plpgsql immutable as $$
 begin
-    register.good_at := f.time;
-    register.last_kwh := f.kwh;
-    register.changed_at := f.changed_at;
-    register.pace := f.pace;
+    register.good_at := (v.last).time;
+    register.last_kwh := (v.last).kwh;
+    register.changed_at := (v.last).changed_at;
+    register.pace := (v.last).pace;
+    register.covered_since := coalesce(
+        upper((v.climb).holes), register.covered_since, (v.climb).times[1]
+    );
     return register;
 end
+$$;
+
+-- Many meters send power and registers in separate messages. For this long after a register's last
+-- reading its next one is awaited, and power does not stand in only to be taken out again.
+create or replace function metering._patience()
+returns interval language sql immutable as $$
+    select interval '5 minutes'
+$$;
+
+create or replace function metering._is_awaited(register metering.register, last_at timestamptz)
+returns boolean language sql immutable as $$
+    select coalesce(last_at - register.good_at < metering._patience(), false)
 $$;
 
 -- A register's readings after one time and up to another, as they count. They are taken from
@@ -240,7 +255,8 @@ end
 $$;
 
 -- The same, and stores what it finds. `stale` is the span in which the register's energy may have
--- changed: that of the changed readings and verdicts, up to the good reading on either side.
+-- changed: that of the changed readings and verdicts, up to the good reading on either side, and
+-- the time for which the next reading is awaited.
 create or replace function metering._rejudge(
     rules metering._meter_rules, st metering.meter_state, exported boolean, changed tstzrange,
     hours tstzrange, at_hand metering.curve, out register metering.register,
@@ -251,6 +267,8 @@ declare
     last_at timestamptz;
     around record;
     good timestamptz[];
+    since timestamptz;
+    until timestamptz;
 begin
     register := case when exported then st.exported else st.imported end;
     last_at := greatest(
@@ -277,25 +295,31 @@ begin
         st, array[metering._register_field(exported)],
         tstzrange(lower(judged), upper(judged), '(]'), verdict.doubts
     ), changed));
+    good := (verdict.climb).times;
     if upper(judged) = 'infinity' then
-        register := metering._standing_on(register, verdict.last);
+        register.covered_since := null;
+        register := metering._standing_on(register, verdict);
         register.watch_kwh := verdict.watch_kwh;
         register.watch_until := case
             when verdict.watch_kwh is not null then last_at + metering._glitch_span()
         end;
+    else
+        register.covered_since := greatest(
+            register.covered_since, upper((verdict.climb).holes), good[1]
+        );
     end if;
 
     -- A daily register's climb may have a point at midnight, where it has no reading.
-    good := (verdict.climb).times;
-    stale := tstzrange(
-        least(lower(stale), coalesce(
-            good[metering._count_before(lower(stale), good) - (rules.register = 'daily')::integer],
-            greatest(register.first_at, lower(judged))
-        )),
-        greatest(upper(stale), coalesce(
-            good[width_bucket(upper(stale), good) + 1], least(last_at, upper(judged))
-        )),
-        '[]'
-    );
+    since := least(lower(stale), coalesce(
+        good[metering._count_before(lower(stale), good) - (rules.register = 'daily')::integer],
+        greatest(register.first_at, lower(judged))
+    ));
+    until := greatest(upper(stale), coalesce(
+        good[width_bucket(upper(stale), good) + 1], least(last_at, upper(judged))
+    ));
+    if (until < register.good_at) is not true then
+        until := greatest(until, least(until + metering._patience(), st.last_at));
+    end if;
+    stale := tstzrange(since, until, '[]');
 end
 $$;

@@ -72,7 +72,7 @@ $$;
 create or replace function metering._needs_filling(s metering.stretch)
 returns boolean language sql immutable as $$
     select s.interval_seconds is not null or cardinality((s.power).times) > 1 and (
-        not metering._cover(s.climb_in)
+        not metering._cover(s.climb_in) + multirange(s.spoken_in)
             @> (tstzrange((s.power).times[1], metering._last((s.power).times))
                 * tstzrange(s.since, s.until, '[]'))
         or 0 > any((s.power).vals)
@@ -91,6 +91,7 @@ declare
     ) || upper(metering._whole_hours(s.time_zone, s.until, s.until));
     uncovered tstzmultirange := multirange(tstzrange(bounds[1], metering._last(bounds)))
         - metering._cover(case when exported then s.climb_out else s.climb_in end);
+    spoken tstzrange := case when exported then s.spoken_out else s.spoken_in end;
     direction double precision := case when exported then -1 else 1 end;
 begin
     return query
@@ -105,7 +106,7 @@ begin
         where s.interval_seconds is not null and u.kwh is not null
     ), left_to_power as materialized (
         -- An amount without a length is taken to speak for its whole hour.
-        select uncovered - coalesce(range_agg(
+        select uncovered - multirange(spoken) - coalesce(range_agg(
             case when i.seconds is null then tstzrange(h.t, h.t + interval '1 hour') else i.span end
         ), '{}') as spans
         from intervals i

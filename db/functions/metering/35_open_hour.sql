@@ -93,6 +93,10 @@ begin
     if rules.register = 'net' or st.stale_from is not null
         or upper(st.journalled) > st.last_at + interval '1 microsecond'
         or st.interval_until + interval '1 hour' > st.last_at
+        or metering._is_awaited(st.imported, st.last_at)
+            and metering._current_kwh(st.imported, st.last_at) is null
+        or metering._is_awaited(st.exported, st.last_at)
+            and metering._current_kwh(st.exported, st.last_at) is null
         or st.large_at + metering._glitch_span() >= st.last_at
         or (st.last_at + interval '1 hour') at time zone rules.time_zone
             <> (st.last_at - interval '1 hour') at time zone rules.time_zone + interval '2 hours'
@@ -137,10 +141,11 @@ create or replace function metering._gone_on(
         when vals[n] is null then r
         when vals[n] = 0 then (
             coalesce(r.first_at, times[1]), r.last_at, r.last_kwh, times[n], r.good_at,
-            r.changed_at, r.pace, r.watch_kwh, r.watch_until
+            r.changed_at, r.pace, r.watch_kwh, r.watch_until, r.covered_since
         )::metering.register
         when vals[n] = r.last_kwh then (
-            r.first_at, times[n], r.last_kwh, r.zero_at, times[n], r.changed_at, r.pace, null, null
+            r.first_at, times[n], r.last_kwh, r.zero_at, times[n], r.changed_at, r.pace, null, null,
+            r.covered_since
         )::metering.register
         else (
             r.first_at, times[n], vals[n], r.zero_at, times[n], times[c],
@@ -151,7 +156,7 @@ create or replace function metering._gone_on(
                     times[c]
                 )
             end,
-            null, null
+            null, null, r.covered_since
         )::metering.register
     end
 $$;

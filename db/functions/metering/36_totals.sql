@@ -60,30 +60,55 @@ begin
 end
 $$;
 
--- A net register's falls are the meter's export.
+-- The time, up to the meter's last reading, that a register has counted or is awaited for.
+create or replace function metering._spoken_for(register metering.register, last_at timestamptz)
+returns tstzrange language sql immutable as $$
+    select case when register.good_at is null then 'empty' else tstzrange(
+        register.covered_since,
+        case when metering._is_awaited(register, last_at) then last_at else register.good_at end
+    ) end
+$$;
+
+-- Completes a stretch with the verdicts on its registers, and the state that they have led to. A
+-- net register's falls are the meter's export.
 create or replace function metering._with_climbs(
-    s metering.stretch, imported metering.verdict, exported metering.verdict
+    rules metering._meter_rules, st metering.meter_state, s metering.stretch,
+    imported metering.verdict, exported metering.verdict
 ) returns metering.stretch language plpgsql immutable as $$
+declare
+    last_at timestamptz := greatest(st.last_at, metering._last(s.times));
 begin
     s.climb_in := imported.climb;
-    s.climb_out := case
-        when imported.falls is null then exported.climb
-        else ((imported.climb).times, imported.falls, (imported.climb).holes)::metering.climb
-    end;
+    s.spoken_in := metering._spoken_for(st.imported, last_at);
+    if rules.register = 'net' then
+        s.climb_out := ((s.climb_in).times, imported.falls, (s.climb_in).holes)::metering.climb;
+        s.spoken_out := s.spoken_in;
+    else
+        s.climb_out := exported.climb;
+        s.spoken_out := metering._spoken_for(st.exported, last_at);
+    end if;
     return s;
 end
 $$;
 
--- Whether new readings of a register, all later than the stored ones, leave every earlier verdict
--- standing, and take over no time from intervals or power.
+-- Whether a stretch that is later than the stored readings leaves every verdict on a register
+-- standing, and changes nothing of which basis counts for an earlier time. `c` is its part of it.
 create or replace function metering._follows_on(
-    st metering.meter_state, register metering.register, c metering.curve, is_net boolean
+    st metering.meter_state, register metering.register, s metering.stretch, c metering.curve,
+    is_net boolean
 ) returns boolean language sql immutable as $$
-    select c.times is null or not is_net and 0 = all(c.vals) or (
-        register.watch_kwh < any(c.vals) or register.watch_until < metering._last(c.times)
-        or not is_net and register.zero_at > coalesce(register.good_at, '-infinity')
-        or st.power_at > coalesce(register.good_at, c.times[1])
-        or st.interval_until >= coalesce(register.good_at, c.times[1])
+    select (
+        (s.power).times is not null and st.power_at < register.covered_since
+        or case
+            when c.times is null or not is_net and 0 = all(c.vals) then
+                st.power_at > register.good_at and metering._is_awaited(register, st.last_at)
+                and not metering._is_awaited(register, metering._last(s.times))
+            else
+                register.watch_kwh < any(c.vals) or register.watch_until < metering._last(c.times)
+                or not is_net and register.zero_at > coalesce(register.good_at, '-infinity')
+                or st.power_at > register.good_at and not metering._is_awaited(register, st.last_at)
+                or st.interval_until >= coalesce(register.good_at, c.times[1])
+        end
     ) is not true
 $$;
 
@@ -143,14 +168,12 @@ declare
 begin
     if s.since <= st.last_at or s.doubts is not null or s.large_at is not null
         or s.since <= st.large_at + metering._glitch_span()
-        or not metering._follows_on(st, st.imported, s.raw_in, is_net)
-        or not (is_net or metering._follows_on(st, st.exported, s.raw_out, false))
+        or not metering._follows_on(st, st.imported, s, s.raw_in, is_net)
+        or not (is_net or metering._follows_on(st, st.exported, s, s.raw_out, false))
         or s.interval_seconds is not null and st.power_at is not null
             and array_position(s.interval_seconds, null) is not null
-        or (s.power).times is not null and (
-            st.interval_until + interval '1 hour' > coalesce(st.power_at, s.since)
-            or greatest((st.imported).good_at, (st.exported).good_at) > st.power_at
-        )
+        or (s.power).times is not null
+            and st.interval_until + interval '1 hour' > coalesce(st.power_at, s.since)
     then
         s := null;
         return;
@@ -172,10 +195,10 @@ begin
     end if;
 
     if (imported.last).time is not null then
-        st.imported := metering._standing_on(st.imported, imported.last);
+        st.imported := metering._standing_on(st.imported, imported);
     end if;
     if (exported.last).time is not null then
-        st.exported := metering._standing_on(st.exported, exported.last);
+        st.exported := metering._standing_on(st.exported, exported);
     end if;
     if imported.checkpoints is not null then
         perform metering._add_checkpoints(st, false, imported.checkpoints);
@@ -183,7 +206,7 @@ begin
     if exported.checkpoints is not null then
         perform metering._add_checkpoints(st, true, exported.checkpoints);
     end if;
-    s := metering._with_climbs(s, imported, exported);
+    s := metering._with_climbs(rules, st, s, imported, exported);
     if (s.power).times[1] - st.power_at <= s.max_gap then
         s.power := (st.power_at || (s.power).times, st.power_kw || (s.power).vals)::metering.curve;
         s.carried := 1;
@@ -192,6 +215,16 @@ begin
     st.power_kw := coalesce(metering._last((s.power).vals), st.power_kw);
     s.since := least(s.since, (s.climb_in).times[1], (s.climb_out).times[1], (s.power).times[1]);
 end
+$$;
+
+-- The last readings of the registers for which power may have to stand in, by a later moment.
+create or replace function metering._awaited_since(st metering.meter_state, moment timestamptz)
+returns timestamptz[] language sql immutable as $$
+    select array(
+        select r.good_at
+        from unnest(array[st.imported, st.exported]) r
+        where moment > st.last_at and st.power_at > r.good_at and metering._is_awaited(r, st.last_at)
+    )
 $$;
 
 -- Their tails must have been folded.
@@ -246,7 +279,8 @@ begin
                 st := metering._catch_up(tenant_id, st.meter_id);
             end if;
             redone := metering._restretch_around(
-                work.rules, metering._advance(st, work.series, stretch), stretch.times
+                work.rules, metering._advance(st, work.series, stretch),
+                stretch.times || metering._awaited_since(st, metering._last(stretch.times))
             );
             st := redone.st;
             replaced := array_append(replaced, redone.s);

@@ -147,7 +147,7 @@ begin
         s := metering._read_stretch(rules, st, hours);
         exit when hours <@ imported.judged and hours <@ exported.judged;
     end loop;
-    s := metering._with_climbs(s, imported.verdict, exported.verdict);
+    s := metering._with_climbs(rules, st, s, imported.verdict, exported.verdict);
     perform metering._replace_findings(
         st, '{active_power_kw,interval_imported_kwh,interval_exported_kwh}', hours, s.doubts
     );
@@ -155,7 +155,7 @@ begin
 end
 $$;
 
--- The same for new readings at sorted times. Those more than a day apart are taken separately, so
+-- The same for new readings at some times. Those more than a day apart are taken separately, so
 -- that one old row does not cost all history. It gives the last stretch, and writes the others.
 create or replace function metering._restretch_around(
     rules metering._meter_rules, inout st metering.meter_state, times timestamptz[],
@@ -173,7 +173,7 @@ begin
     loop
         perform metering._replace_hours(st.tenant_id, array[s]) where s.meter_id is not null;
         redone := metering._restretch(
-            rules, st, island.since, island.until, least(times[2] - times[1], '15 minutes')
+            rules, st, island.since, island.until, least(greatest(times[2] - times[1], '0'), '15 minutes')
         );
         st := redone.st;
         s := redone.s;

@@ -85,9 +85,9 @@ declare
     others metering.series[];
     stored record;
 begin
-    select array_agg(s.meter_id), coalesce(sum(cardinality(s.times)), 0), 0
+    select array_agg((s).meter_id), coalesce(sum(cardinality((s).times)), 0), 0
     into meter_ids, accepted, conflicts
-    from unnest(batch) s;
+    from (select unnest(batch)) u (s);
     if meter_ids is null then
         return;
     elsif metering._lock_meters(tenant_id, meter_ids) < cardinality(meter_ids) then
