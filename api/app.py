@@ -8,7 +8,7 @@ from litestar import Litestar, Request, Response, Router
 from litestar.datastructures import ResponseHeader, State
 from litestar.di import Provide
 
-from waypost.api import access, console, errors, openapi
+from waypost.api import access, console, errors, openapi, origins
 from waypost.api.body import MAX_BODY_BYTES, WholeRequest
 from waypost.api.store import Store
 from waypost.discovery import modules_in
@@ -46,6 +46,7 @@ def create_app(database_url: str, mode: str = "site") -> Litestar:
     )
     return Litestar(
         [routes, console.router(mode)],
+        cors_config=origins.cors_config(),
         dependencies={"store": Provide(provide_store)},
         exception_handlers={Exception: _answer_failure, 500: _answer_failure},
         lifespan=[connected],

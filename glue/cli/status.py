@@ -1,6 +1,7 @@
 """waypost status and waypost doctor"""
 
 import json
+from contextlib import suppress
 from typing import Any
 
 import click
@@ -82,9 +83,14 @@ def doctor(target: Target, mqtt_url: str | None) -> None:
     _print_problems(problems)
     if not problems:
         click.echo("No problems found.")
+    _print_growth(target)
     if not _healthy(problems):
         raise SystemExit(1)
-    with target.connect("doctor") as db:
+
+
+def _print_growth(target: Target) -> None:
+    # A database that cannot be reached is among the problems already.
+    with suppress(WaypostError), target.connect("doctor") as db:
         for row in db.execute(_GROWTH):
             outlook = "and level off at {total}" if row["retention"] else "or {total} a year"
             click.echo(f"Raw reads of {{tenant}} grow by {{a_day}} a day, {outlook}.".format(**row))
