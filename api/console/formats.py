@@ -12,8 +12,9 @@ _TONES = {
     "good": "ok idle working returned verified active landed pushing up",
     "info": "shipped packed assigned admin retrying new partly_returned",
     "warn": "quiet silent unmapped unknown low_battery unverified never_heard inferred "
-    "written_off partial throttled",
-    "bad": "error offline stuck dead mismatch presumed_lost failed failing unauthorized rejected",
+    "written_off partial throttled uncalibrated",
+    "bad": "error offline stuck dead mismatch presumed_lost failed failing unauthorized "
+    "rejected impostor",
 }
 _TONE_OF = {state: tone for tone, states in _TONES.items() for state in states.split()}
 
