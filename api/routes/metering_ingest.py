@@ -11,6 +11,7 @@ from litestar.params import FromPath, JSONBody
 from waypost.api.access import Tenant
 from waypost.api.authors import Author, author_of
 from waypost.api.openapi import raw_body
+from waypost.api.routes._messages import MappingName, ingest
 from waypost.api.shapes import IngestResult
 from waypost.api.store import Db
 
@@ -92,14 +93,19 @@ async def ingest_measurements(
     "/messages/{device:str}",
     status_code=200,
     opt={"scope": "ingest"},
-    operation_class=raw_body("A Tasmota, Shelly or AcuLink message as sent, or our own rows."),
+    operation_class=raw_body(
+        "A Tasmota, Shelly or AcuLink message, our own rows, or a mapped body."
+    ),
 )
 async def ingest_meter_message(
-    request: Request[Any, Any, Any], store: Db, tenant: Tenant, device: FromPath[str]
+    request: Request[Any, Any, Any],
+    store: Db,
+    tenant: Tenant,
+    device: FromPath[str],
+    mapping: MappingName = None,
 ) -> IngestResult:
     """Store one device's message, as if it had come over MQTT."""
-    query = "select * from metering.ingest_message(%s, %s, %b)"
-    return IngestResult(**await store.row(query, [tenant, device, await request.body()]))
+    return await ingest(request, store, tenant, "meters", device, mapping)
 
 
 @post("/sites", status_code=200)

@@ -9,6 +9,7 @@ from litestar.params import FromPath
 
 from waypost.api.access import Tenant
 from waypost.api.openapi import raw_body
+from waypost.api.routes._messages import MappingName, ingest
 from waypost.api.shapes import IngestResult
 from waypost.api.store import Db
 
@@ -34,11 +35,14 @@ class Reader(msgspec.Struct):
     operation_class=raw_body("A reader's JSON as it sent it, or [{epc, time, antenna, rssi}]."),
 )
 async def ingest_reads(
-    request: Request[Any, Any, Any], store: Db, tenant: Tenant, device: FromPath[str]
+    request: Request[Any, Any, Any],
+    store: Db,
+    tenant: Tenant,
+    device: FromPath[str],
+    mapping: MappingName = None,
 ) -> IngestResult:
     """Store tag reads. The answer comes after the commit, and sending again does no harm."""
-    query = "select * from iot.ingest_tag_reads(%s, %s, %b)"
-    return IngestResult(**await store.row(query, [tenant, device, await request.body()]))
+    return await ingest(request, store, tenant, "reads", device, mapping)
 
 
 @get("/reader-health", opt={"scope": "read"})

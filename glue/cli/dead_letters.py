@@ -1,13 +1,11 @@
 """waypost dead-letters"""
 
-from collections.abc import Callable
-
 import click
 
 from waypost import database
 from waypost.cli.base import Target, cli, json_option, print_rows, with_target
 
-_BRIEF = ("dead_letter_id", "tenant", "processor", "state", "attempts", "last_error")
+_BRIEF = ("dead_letter_id", "tenant", "processor", "state", "attempts", "topic", "last_error")
 
 any_tenant_option = click.option("--tenant", help="Only this tenant's.")
 processor_option = click.option("--processor", help="Only this processor's.")
@@ -43,7 +41,7 @@ def list_(
     print_rows(shown, as_json, empty="No dead letters.")
 
 
-def _action(name: str, summary: str, outcome: str) -> Callable[..., None]:
+def _action(name: str, summary: str, outcome: str) -> click.Command:
     @dead_letters.command(name, help=summary)
     @click.argument("ids", nargs=-1, type=int)
     @click.option("--all", "everything", is_flag=True, help="All that the filters match.")
@@ -56,12 +54,14 @@ def _action(name: str, summary: str, outcome: str) -> Callable[..., None]:
         everything: bool,
         tenant: str | None,
         processor: str | None,
+        mapping: str | None = None,
     ) -> None:
         if bool(ids) == everything:
             raise click.UsageError("Give either ids or --all.")
         with target.connect("dead-letters") as db:
-            query = f"select core.{name}_dead_letters(%s, %s, %s::bigint[])"
-            count = database.value(db.execute(query, [tenant, processor, list(ids) or None]))
+            arguments = [tenant, processor, list(ids) or None, *([mapping] if mapping else [])]
+            query = f"select core.{name}_dead_letters(%s, %s, %s::bigint[]{', %s' * bool(mapping)})"
+            count = database.value(db.execute(query, arguments))
         click.echo(f"{count} {outcome}.")
         if count < len(set(ids)):
             raise click.ClickException('Some ids are unknown. See "waypost dead-letters list".')
@@ -69,5 +69,7 @@ def _action(name: str, summary: str, outcome: str) -> Callable[..., None]:
     return command
 
 
-_action("retry", "Hand them back to the worker.", "handed back to the worker")
+click.option("--mapping", help="Read messages that came by HTTP or SQL with this mapping.")(
+    _action("retry", "Hand them back to the worker.", "handed back to the worker")
+)
 _action("discard", "Delete them for good.", "discarded")

@@ -15,12 +15,20 @@ def routes() -> None:
 @click.argument("pattern")
 @click.argument("kind")
 @click.option("--device", default="{1}", show_default=True, help="{1} is the first wildcard.")
+@click.option("--mapping", help="What reads its payloads, if their shape is not built in.")
 @tenant_option
 @with_target
-def add_route(target: Target, pattern: str, kind: str, device: str, tenant: str) -> None:
-    """Lead a topic filter, such as zebra/+/data, to reads, cameras or meters."""
+def add_route(
+    target: Target, pattern: str, kind: str, device: str, mapping: str | None, tenant: str
+) -> None:
+    """Lead a topic filter, such as zebra/+/data, to reads, cameras or meters.
+
+    Adding the same filter again replaces its route.
+    """
     with target.connect("routes", "site") as db:
-        db.execute("select core.add_route(%s, %s, %s, %s)", [tenant, pattern, kind, device])
+        db.execute(
+            "select core.add_route(%s, %s, %s, %s, %s)", [tenant, pattern, kind, device, mapping]
+        )
     click.echo("Added. Listeners subscribe within seconds.")
 
 

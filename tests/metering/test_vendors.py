@@ -141,7 +141,7 @@ def test_chatter_is_passed_over_and_unknown_shapes_are_kept(db):
     assert publish(db, {"uptime": 5}, "m/status/sys") == (0, 0, 0)
     assert publish(db, {"id": 0, "output": True}, "m/status/switch:0") == (0, 0, 0)
     assert publish(db, {"method": "NotifyEvent", "params": {"ts": 1, "events": []}}) == (0, 0, 0)
-    for payload in ("Online", None, {"Time": "2026-03-10T14:05:00", "SML": {"Total_in": 5}}):
+    for payload in ("Online", None, {"Time": "2026-03-10T14:05:00", "SML": {"Bezug": 5}}):
         assert publish(db, payload) == (0, 0, 1)
     assert len(db.rows("select from core.dead_letters where last_error ~ '^no_values'")) == 3
 

@@ -11,7 +11,13 @@ select
     d.first_failed_at,
     d.last_failed_at,
     d.payload,
-    d.dead_letter_id
+    d.dead_letter_id,
+    case when d.processor = 'core.messages' then d.payload ->> 'topic' end as topic,
+    coalesce(case when d.processor = 'core.messages' then least(
+        (d.payload #>> '{receipts,0}')::timestamptz, (d.payload ->> 'replayed_at')::timestamptz
+    ) end, d.first_failed_at) as received_at,
+    case when d.processor = 'core.messages' then d.payload ->> 'suggested_mapping' end
+        as suggested_mapping
 from core.dead_letter d
 left join core._visible_tenants v using (tenant_id)
 where v.tenant is not null or (d.tenant_id is null and (
@@ -132,10 +138,13 @@ comment on function core.list_dead_letters(text, text, bigint, integer) is
 'A page of dead letters, newest first, after a dead_letter_id. A null filter matches all.';
 
 create or replace function core.retry_dead_letters(
-    tenant text, processor text default null, ids bigint[] default null
+    tenant text, processor text default null, ids bigint[] default null, mapping text default null
 ) returns bigint language sql security definer set search_path = pg_catalog, pg_temp as $$
     with due as (
-        update core.dead_letter d set attempts = 0, next_attempt_at = now()
+        update core.dead_letter d
+        set attempts = 0, next_attempt_at = now(), payload = case
+            when mapping is null then d.payload else core._with_mapping(d, mapping)
+        end
         from core._select_dead_letters($1, $2, $3) s
         where d.dead_letter_id = s.dead_letter_id
         returning d.processor
@@ -144,9 +153,9 @@ create or replace function core.retry_dead_letters(
     )
     select count(*) from due
 $$;
-comment on function core.retry_dead_letters(text, text, bigint[]) is
+comment on function core.retry_dead_letters(text, text, bigint[], text) is
 'Hands dead letters back to the worker with a fresh count of attempts, and returns how many. '
-'A null filter matches all.';
+'A null filter matches all. A mapping is for messages that came by HTTP or SQL, with no route.';
 
 create or replace function core.discard_dead_letters(
     tenant text, processor text default null, ids bigint[] default null

@@ -69,9 +69,7 @@ returns jsonb language sql immutable as $$
             select jsonb_agg(coalesce(l.document, to_jsonb(l.line)))
             from (
                 select line, case when line ~ '^\{' then core._try_json(line) end as document
-                from string_to_table(translate(body, e'\r', e'\n'), e'\n') line
-                where btrim(line) <> ''
-                limit 50001
+                from core._lines(body) line
             ) l
             having count(l.document) > 0
         )
@@ -88,8 +86,7 @@ returns text language sql stable as $$
     end
 $$;
 
--- Bytes as JSON, or why they are not. Plain text becomes a JSON string: some devices tell their
--- status so.
+-- Bytes as JSON, or why they are not. Plain text becomes a JSON string, and so does a bare number.
 create or replace function core._parse_payload(
     payload bytea, out document jsonb, out problem text
 ) language plpgsql stable as $$
@@ -102,6 +99,11 @@ begin
     end if;
     begin
         body := core._decode(payload);
+        -- As JSON, the EPC 30E2 would be 3000.
+        if left(body, 1) not in ('{', '[', '"') then
+            document := to_jsonb(rtrim(body, e' \t\r\n'));
+            return;
+        end if;
         problem := core._cost_problem(body);
         if problem is not null then
             return;

@@ -11,44 +11,62 @@ begin
 end
 $$;
 
--- Keeps whole messages that no handler could take.
-create or replace function core._reject_messages(
-    kind text, tenant_id integer, items jsonb[], reasons text[]
-) returns core.ingest_result language plpgsql as $$
+-- Reads messages, and then stores, keeps or counts each.
+create or replace function core._take_messages(
+    kind text, tenant_id integer, arrivals core.arrival[]
+) returns core.ingest_result language plpgsql
+set jit = off set work_mem = '32MB' set plan_cache_mode = force_generic_plan as $$
 declare
-    result core.ingest_result := (0, 0, core._reject('core.messages', tenant_id, items, reasons));
+    messages core.message[];
+    others core.outcome[];
+    result core.ingest_result := (0, 0, 0);
 begin
-    return case when tenant_id is null then result else core._tally(kind, tenant_id, result) end;
+    select
+        array_agg((o.device, a.topic, o.items, a.received_at)::core.message)
+            filter (where o.items is not null),
+        array_agg((o.n, o.mapping, null, null, o.problem, o.rejected, o.passed_over)::core.outcome)
+            filter (where coalesce(o.problem, o.passed_over) is not null)
+    into messages, others
+    from core._read(kind, tenant_id, arrivals) o
+    join unnest(arrivals) a using (n);
+
+    if messages is not null then
+        result := core._deliver(kind, tenant_id, messages);
+    end if;
+    if exists (select from unnest(others) o where o.problem is not null) then
+        result.rejected
+            := result.rejected + (core._keep_messages(kind, tenant_id, arrivals, others)).rejected;
+    end if;
+    if others is not null then
+        perform core._count_passed_over(kind, tenant_id, arrivals, others);
+    end if;
+    return result;
 end
 $$;
 
-create or replace function core._message_item(kind text, device text, topic text, payload bytea)
-returns jsonb language sql stable as $$
-    select core._keep_bytes(payload)
-        || jsonb_strip_nulls(jsonb_build_object('kind', kind, 'device', device, 'topic', topic))
-$$;
-
--- Delivers messages. If the handler fails, delivers each half, down to those that fail alone.
-create or replace function core._deliver_apart(
-    kind text, tenant_id integer, messages core.message[]
-) returns setof core.ingest_result language plpgsql as $$
+-- Takes messages. If that fails, takes each half, down to those that fail alone.
+create or replace function core._take_apart(kind text, tenant_id integer, arrivals core.arrival[])
+returns setof core.ingest_result language plpgsql as $$
 declare
-    half integer := cardinality(messages) / 2;
+    half integer := cardinality(arrivals) / 2;
     result core.ingest_result;
+    culprit core.arrival;
 begin
-    result := core._deliver(kind, tenant_id, messages);
+    result := core._take_messages(kind, tenant_id, arrivals);
     return next result;
 exception when others then
     if core._is_transient(sqlstate) then
         raise;
     elsif half = 0 then
-        return next core._reject_messages(kind, tenant_id, array[core._message_item(
-            kind, messages[1].device, messages[1].topic,
-            convert_to(messages[1].payload::text, 'UTF8')
-        )], array[format('%s: %s', sqlstate, sqlerrm)]);
+        culprit := arrivals[1];
+        culprit.problem := format('%s: %s', sqlstate, sqlerrm);
+        return next core._keep_messages(
+            kind, tenant_id, array[culprit],
+            array[(culprit.n, null, null, null, culprit.problem, 1, null)::core.outcome]
+        );
     else
-        return query select * from core._deliver_apart(kind, tenant_id, messages[:half]);
-        return query select * from core._deliver_apart(kind, tenant_id, messages[half + 1:]);
+        return query select * from core._take_apart(kind, tenant_id, arrivals[:half]);
+        return query select * from core._take_apart(kind, tenant_id, arrivals[half + 1:]);
     end if;
 end
 $$;
@@ -64,7 +82,7 @@ declare
 begin
     for batch in
         with routed as materialized (
-            select t.topic, r.tenant_id, r.kind, r.device, case
+            select t.topic, r.tenant_id, r.kind, r.device, r.mapping, case
                 when r.kind is null
                     then 'no_route: the topic names no tenant and matches no route. '
                         'Use core.create_tenant or core.add_route, then retry.'
@@ -74,37 +92,27 @@ begin
             end as problem
             from (select distinct unnest(topics) as topic) t
             left join core._find_route(t.topic) r on true
-        ), parsed as (
-            select
-                r.tenant_id, r.kind, r.device, m.topic, m.payload, p.document,
-                coalesce(m.at, clock_timestamp()) as at, coalesce(r.problem, p.problem) as problem
-            from unnest(topics, payloads, received_at, retained) m (topic, payload, at, is_old)
-            join routed r using (topic)
-            cross join core._parse_payload(m.payload) p
-            -- A retained message is of any age, so its receipt cannot date it.
-            where m.is_old is not true or coalesce(r.problem, p.problem) is not null
-                or p.document @? 'strict $.**{0 to 3} ? (@.type() == "object").keyvalue() '
-                    '? (@.key like_regex "^(time|timestamp|ts)$" flag "i")'
         )
-        select
-            tenant_id, kind,
-            array_agg((device, topic, document, at)::core.message)
-                filter (where problem is null) as messages,
-            array_agg(core._message_item(kind, device, topic, payload))
-                filter (where problem is not null) as items,
-            array_agg(problem) filter (where problem is not null) as reasons
-        from parsed
-        group by tenant_id, kind
-        order by tenant_id, kind
+        select r.tenant_id, r.kind, array_agg((
+            m.n, r.device, m.topic, r.mapping, m.payload, p.document,
+            coalesce(m.at, clock_timestamp()), m.is_replay is true, coalesce(r.problem, p.problem)
+        )::core.arrival) as arrivals
+        from unnest(topics, payloads, received_at, retained)
+            with ordinality m (topic, payload, at, is_replay, n)
+        join routed r using (topic)
+        cross join core._parse_payload(m.payload) p
+        group by r.tenant_id, r.kind
+        order by r.tenant_id, r.kind
     loop
-        if batch.messages is not null then
+        if batch.kind is null then
+            results := results || core._keep_messages(null, null, batch.arrivals, array(
+                select (a.n, null, null, null, a.problem, 1, null)::core.outcome
+                from unnest(batch.arrivals) a
+            ));
+        else
             results := results || array(
-                select r from core._deliver_apart(batch.kind, batch.tenant_id, batch.messages) r
+                select r from core._take_apart(batch.kind, batch.tenant_id, batch.arrivals) r
             );
-        end if;
-        if batch.items is not null then
-            results := results
-                || core._reject_messages(batch.kind, batch.tenant_id, batch.items, batch.reasons);
         end if;
     end loop;
     return (
@@ -117,29 +125,28 @@ end
 $$;
 comment on function core.ingest_messages(text[], bytea[], timestamptz[], boolean[]) is
 'Routes and ingests a batch of MQTT messages. Whatever cannot be used becomes a dead letter, so '
-'all of them may be acknowledged once this commits.';
+'all of them may be acknowledged once this commits. A retained one needs a time of its own.';
 
 -- One payload from a caller who waits for the answer. That caller still has what is refused,
 -- so a payload past the size limit is an error and no dead letter.
-create or replace function core._ingest_payload(kind text, tenant text, device text, payload bytea)
-returns core.ingest_result language plpgsql as $$
+create or replace function core._ingest_payload(
+    kind text, tenant text, device text, payload bytea, mapping text default null
+) returns core.ingest_result language plpgsql as $$
 declare
     tenant_id integer := core._tenant_id(tenant);
     parsed record := core._parse_payload(payload);
 begin
     perform core._checked_name('device', device);
+    if mapping is not null then
+        perform core._checked_mapping(tenant_id, mapping, kind);
+    end if;
     if parsed.problem ~ '^too_(large|many)' then
         raise exception 'the payload is over 4 MiB or 50,000 events'
         using errcode = 'WP413', hint = 'Send it in smaller batches.';
-    elsif parsed.problem is not null then
-        return core._reject_messages(
-            kind, tenant_id, array[core._message_item(kind, device, null, coalesce(payload, ''))],
-            array[parsed.problem]
-        );
     end if;
-    return core._deliver(
-        kind, tenant_id, array[(device, null, parsed.document, clock_timestamp())::core.message]
-    );
+    return core._take_messages(kind, tenant_id, array[(
+        1, device, null, mapping, payload, parsed.document, clock_timestamp(), false, parsed.problem
+    )::core.arrival]);
 end
 $$;
 
@@ -157,31 +164,33 @@ begin
     then
         return core._ingest_payload(kind, tenant, device, payload::text);
     end if;
-    return core._deliver(kind, core._tenant_id(tenant), array[
-        (core._checked_name('device', device), null, payload, clock_timestamp())::core.message
-    ]);
+    return core._take_messages(kind, core._tenant_id(tenant), array[(
+        1, core._checked_name('device', device), null, null, null, payload, clock_timestamp(),
+        false, null
+    )::core.arrival]);
 end
 $$;
 
-create or replace function core._retry_messages(tenant_id integer, items jsonb)
-returns void language plpgsql as $$
-declare
-    item record;
-begin
-    for item in
-        select i.kind, i.device, i.topic, decode(i.base64, 'base64') as payload
-        from jsonb_to_recordset(items) i (kind text, device text, topic text, base64 text)
-    loop
-        if item.payload is null then
-            raise exception 'too_large: only the start of this payload was kept'
-            using errcode = 'WP413', hint = 'Send it again in smaller batches.';
-        elsif item.topic is not null then
-            perform core.ingest_messages(array[item.topic], array[item.payload]);
-        else
-            perform core._ingest_payload(item.kind, t.code, item.device, item.payload)
-            from core.tenant t where t.tenant_id = _retry_messages.tenant_id;
-        end if;
-    end loop;
-end
+create or replace function core.ingest_payload(
+    tenant text, kind text, device text, payload bytea, mapping text default null
+) returns core.ingest_result language sql security definer
+set search_path = pg_catalog, pg_temp as $$
+    select core._check_kind(kind);
+    select core._ingest_payload(kind, tenant, device, payload, mapping);
 $$;
-call core._register_processor('core.messages', 'core._retry_messages', 'message');
+comment on function core.ingest_payload(text, text, text, bytea, text) is
+'Stores one device''s message of the kind reads, cameras or meters, as a mapping reads it or else '
+'in a built-in shape. What cannot be read is kept as a dead letter.';
+
+create or replace function core.ingest_payload(
+    tenant text, kind text, device text, payload text, mapping text default null
+) returns core.ingest_result language sql security definer
+set search_path = pg_catalog, pg_temp as $$
+    select core.ingest_payload(tenant, kind, device, convert_to(payload, 'UTF8'), mapping)
+$$;
+comment on function core.ingest_payload(text, text, text, text, text) is 'The same, for text.';
+
+grant execute on function
+core.ingest_payload(text, text, text, bytea, text),
+core.ingest_payload(text, text, text, text, text)
+to waypost_ingest;

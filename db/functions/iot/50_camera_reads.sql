@@ -17,6 +17,26 @@ returns text language sql immutable as $$
     limit 1
 $$;
 
+create or replace function iot._camera_fields(
+    event jsonb, out image text, out oblpn text, out read_at timestamptz
+) language sql stable as $$
+    select
+        iot._field(event, 'image', 'image_name', 'imageName'),
+        iot._clean_label(iot._field(event, 'oblpn', 'OBLPN', 'label', 'barcode')),
+        core._parse_time(iot._field(event, 'time', 'timestamp'))
+$$;
+
+-- Null if any event is whole: the handler then judges each by itself.
+create or replace function iot._camera_shape_problem(document jsonb)
+returns text language sql stable as $$
+    select 'unknown_shape: no event has an image, a label and a time. '
+        'Send {"image": NAME, "time": ISO 8601, "oblpn": LABEL}, or name a mapping.'
+    where document <> '[]' and not exists (
+        select from jsonb_path_query(document, '$[*]') e, iot._camera_fields(e) f
+        where f is not null
+    )
+$$;
+
 create or replace function iot._judge_camera_reads(tenant_id integer, messages core.message[])
 returns table (camera_read iot.camera_read, item jsonb, problem text) language sql stable as $$
     select
@@ -28,20 +48,13 @@ returns table (camera_read iot.camera_read, item jsonb, problem text) language s
                     'Send {"image": NAME, "time": ISO 8601, "oblpn": LABEL}.'
             when not core._is_name(r.oblpn)
                 then 'bad_oblpn: the label is missing or over 200 characters. Send it as "oblpn".'
-            else core._time_problem(
-                r.read_at, (select core._setting($1, 'core.earliest_time')::timestamptz),
+            else iot._time_problem(
+                $1, r.device, r.read_at,
+                (select core._setting($1, 'core.earliest_time')::timestamptz),
                 r.received_at + (select core._setting($1, 'core.clock_tolerance')::interval)
             )
         end
-    from (
-        select
-            e.*,
-            iot._field(e.event, 'image', 'image_name', 'imageName') as image,
-            iot._clean_label(iot._field(e.event, 'oblpn', 'OBLPN', 'label', 'barcode')) as oblpn,
-            core._parse_time(iot._field(e.event, 'time', 'timestamp')) as read_at
-        from iot._events($1, messages) e
-        offset 0
-    ) r
+    from (select * from iot._events($1, messages) e, iot._camera_fields(e.event) offset 0) r
 $$;
 
 -- Two different reads claim one image name. The earlier one keeps it, whichever came first, and
@@ -123,6 +136,11 @@ begin
 end
 $$;
 call core._register_message_kind('cameras', 'iot._ingest_camera_reads');
+call core._register_shape('cameras', 'iot._camera_shape_problem', '[
+    {"field": "image", "type": "text", "role": "required"},
+    {"field": "oblpn", "type": "text", "role": "required"},
+    {"field": "time", "type": "time"}
+]');
 
 create or replace function iot._retry_camera_reads(tenant_id integer, items jsonb)
 returns void language sql as $$

@@ -1,0 +1,227 @@
+"""waypost mappings"""
+
+import base64
+import json
+from pathlib import Path
+from typing import IO, Any
+
+import click
+import yaml
+from psycopg.types.json import Jsonb
+
+from waypost import database
+from waypost.cli.base import (
+    Target,
+    cli,
+    json_option,
+    plain,
+    print_rows,
+    tenant_option,
+    with_target,
+)
+from waypost.errors import WaypostError
+
+# The order in which a definition is printed.
+_KEYS = ["kind", "description", "format", "recognize", "pass_over", "groups", "items", "rules"]
+_RULE_KEYS = ["field", "topic", "operator", "from", "path", "pattern"]
+_MAX_DEFINITION_BYTES = 1 << 18
+# Enough of a payload for the database to see that it is past the limit.
+_MAX_PAYLOAD_BYTES = (4 << 20) + 1
+# The kinds whose handlers keep single events as dead letters.
+_KINDS = {"iot.tag_reads": "reads", "iot.camera_reads": "cameras", "metering.rows": "meters"}
+
+DefinitionFile = click.Path(exists=True, dir_okay=False, allow_dash=True, path_type=Path)
+
+
+@cli.group()
+def mappings() -> None:
+    """How to read the payloads of devices that are not built in."""
+
+
+@mappings.command("list")
+@tenant_option
+@json_option
+@with_target
+def list_mappings(target: Target, tenant: str, as_json: bool) -> None:
+    """List the shipped mappings and the tenant's own."""
+    query = """
+        select mapping, kind, is_shipped, is_built_in, description
+        from core.mappings where tenant = %s order by is_shipped, kind, mapping
+    """
+    with target.connect("mappings", "site") as db:
+        print_rows(db.execute(query, [tenant]).fetchall(), as_json, "There is no such tenant.")
+
+
+@mappings.command("show")
+@click.argument("name")
+@tenant_option
+@json_option
+@with_target
+def show_mapping(target: Target, name: str, tenant: str, as_json: bool) -> None:
+    """Print a mapping as YAML, to copy and change."""
+    query = "select definition from core.mappings where tenant = %s and mapping = %s"
+    with target.connect("mappings", "site") as db:
+        row = db.execute(query, [tenant, name]).fetchone()
+    if not row:
+        raise click.ClickException('There is no such mapping. See "waypost mappings list".')
+    definition = _ordered(row["definition"], _KEYS)
+    definition["rules"] = [_ordered(rule, _RULE_KEYS) for rule in definition["rules"]]
+    click.echo(
+        json.dumps(definition, indent=2)
+        if as_json
+        else yaml.safe_dump(definition, sort_keys=False, width=1000).rstrip()
+    )
+
+
+@mappings.command("add")
+@click.argument("name")
+@click.argument("file", type=DefinitionFile)
+@tenant_option
+@with_target
+def add_mapping(target: Target, name: str, file: Path, tenant: str) -> None:
+    """Add or replace a mapping, from a YAML or JSON file."""
+    with target.connect("mappings", "site") as db:
+        _save(db, tenant, name, file)
+    click.echo("Saved. It applies to the next messages that name it.")
+
+
+@mappings.command("remove")
+@click.argument("name")
+@tenant_option
+@with_target
+def remove_mapping(target: Target, name: str, tenant: str) -> None:
+    """Remove one of the tenant's own mappings."""
+    with target.connect("mappings", "site") as db:
+        if not database.value(db.execute("select core.remove_mapping(%s, %s)", [tenant, name])):
+            raise click.ClickException("The tenant has no mapping of its own by that name.")
+    click.echo("Removed.")
+
+
+@mappings.command("passed-over")
+@tenant_option
+@json_option
+@with_target
+def list_passed_over(target: Target, tenant: str, as_json: bool) -> None:
+    """Count the messages that were passed over by a rule."""
+    query = """
+        select kind, mapping, reason, messages, last_topic, last_at
+        from core.passed_over where tenant = %s order by 1, 2, 3
+    """
+    with target.connect("mappings", "site") as db:
+        print_rows(db.execute(query, [tenant]).fetchall(), as_json, "None was passed over.")
+
+
+@mappings.command("try")
+@click.argument("payload", type=click.File("rb"), required=False)
+@click.option("--text", help="The payload itself, in place of a file.")
+@click.option("--dead-letter", type=int, metavar="ID", help="Take the payload from a dead letter.")
+@click.option("--mapping", help="A mapping's name; by default that of the topic's route.")
+@click.option("--file", type=DefinitionFile, help="A mapping that is not saved yet.")
+@click.option("--topic", help="The topic that the payload comes on.")
+@click.option("--kind", help="reads, cameras or meters, to try the built-in shapes.")
+@click.option("--device", help="By default the route's, or else 'example'.")
+@tenant_option
+@json_option
+@with_target
+def try_mapping(
+    target: Target,
+    payload: IO[bytes] | None,
+    text: str | None,
+    dead_letter: int | None,
+    file: Path | None,
+    as_json: bool,
+    **given: Any,
+) -> None:
+    """Show what a payload (a file, or -) would become, and store nothing.
+
+    Exits 1 if any of it would become a dead letter.
+    """
+    if [payload, text, dead_letter].count(None) != 2:
+        raise click.UsageError("Give one of a payload's file, --text and --dead-letter.")
+    if file and given["mapping"]:
+        raise click.UsageError("Give either --mapping or --file.")
+    body = payload.read(_MAX_PAYLOAD_BYTES) if payload else (text or "").encode(errors="replace")
+    trial = given | {"payload": body, "received_at": None}
+    with target.connect("mappings", "site") as db, db.transaction(force_rollback=True):
+        if dead_letter is not None:
+            letter = _letter(db, dead_letter)
+            trial |= {name: value for name, value in letter.items() if not given.get(name)}
+            trial["tenant"] = letter["tenant"] or given["tenant"]
+        if file:
+            trial["mapping"] = "draft"
+            _save(db, trial["tenant"], "draft", file)
+        rows = db.execute(
+            "select * from core.try_message(%(tenant)s, %(payload)b, %(topic)s, %(kind)s,"
+            " %(mapping)s, %(device)s, %(received_at)s)",
+            trial,
+        ).fetchall()
+    if as_json:
+        print_rows(rows, as_json)
+    else:
+        _print_trial(rows)
+    if any(row["outcome"] == "dead letter" for row in rows):
+        raise SystemExit(1)
+
+
+def _letter(db: database.Connection, letter_id: int) -> dict[str, Any]:
+    """The arguments of core.try_message that a dead letter gives, as its retry would use them."""
+    query = "select * from core.dead_letters where dead_letter_id = %s"
+    letter = db.execute(query, [letter_id]).fetchone()
+    if not letter:
+        raise click.ClickException('There is no such dead letter. See "waypost dead-letters list".')
+    kept = letter["payload"] if isinstance(letter["payload"], dict) else {}
+    if letter["processor"] in _KINDS:
+        event = kept.get("event", letter["payload"])
+        kept = kept | {"kind": _KINDS[letter["processor"]]}
+        body = json.dumps(event).encode()
+    elif letter["processor"] == "core.messages" and "base64" in kept:
+        body = base64.b64decode(kept["base64"])
+    else:
+        raise click.ClickException("That dead letter does not hold a device's whole message.")
+    names = ["topic"] if letter["topic"] else ["kind", "device", "mapping"]
+    return {name: kept.get(name) for name in names} | {
+        "payload": body,
+        "received_at": letter["received_at"],
+        "tenant": letter["tenant"],
+    }
+
+
+def _print_trial(rows: list[dict[str, Any]]) -> None:
+    *outcomes, counts = rows
+    for row in outcomes:
+        by = f" by {row['read_by']}" if row["read_by"] else ""
+        item = json.dumps(row["item"], ensure_ascii=False) if row["item"] is not None else ""
+        click.echo(plain(" ".join(filter(None, [f"{row['outcome']}{by}:", item, row["reason"]]))))
+    summary = "Nothing was stored. It would give: {accepted} accepted, {duplicates} duplicates, "
+    click.echo((summary + "{rejected} rejected.").format(**counts["item"]))
+    if counts["item"]["rejected"] and all(row["outcome"] != "dead letter" for row in outcomes):
+        click.echo("The rejected rows would wait until their meter is added.")
+
+
+def _save(db: database.Connection, tenant: str, name: str, file: Path) -> None:
+    with click.open_file(file, "rb") as stream:
+        content = stream.read(_MAX_DEFINITION_BYTES + 1)
+    try:
+        if len(content) > _MAX_DEFINITION_BYTES:
+            raise ValueError("it is over 256 KiB")
+        definition = _parse(content)
+    except (yaml.YAMLError, ValueError, RecursionError) as error:
+        raise WaypostError(
+            f"{file} is not a mapping in YAML or JSON: {' '.join(str(error).split())}",
+            'In YAML, put a path or a pattern in single quotes. See "waypost mappings show p1".',
+        ) from None
+    db.execute("select core.set_mapping(%s, %s, %s)", [tenant, name, Jsonb(definition)])
+
+
+def _parse(content: bytes) -> Any:
+    """Every YAML value is read as text, so that a topic such as 0123 or "on" stays as written."""
+    try:
+        return json.loads(content)
+    except ValueError:
+        if any(isinstance(event, yaml.AliasEvent) for event in yaml.parse(content)):
+            raise ValueError("it has an alias") from None
+        return yaml.load(content, yaml.BaseLoader)
+
+
+def _ordered(values: dict[str, Any], first: list[str]) -> dict[str, Any]:
+    return {key: values[key] for key in [*first, *values] if key in values}
