@@ -150,7 +150,7 @@ class Provisioner:
             Model=_printable(details.model),
             Firmware=_printable(details.firmware),
         )
-        self._finish(7, registered["Status"])
+        self._finish(7, ". ".join(filter(None, map(registered.get, ("Status", "Warning")))))
 
     async def _verify(self, config: Config, address: str, details: Details) -> None:
         sighting = await _listen_to(address, config, self._timing)

@@ -3,8 +3,9 @@
 from collections import defaultdict
 from dataclasses import replace
 from statistics import median_low
+from uuid import UUID
 
-from waypost.ble.adverts import APPLE
+from waypost.ble.adverts import APPLE, Frame
 from waypost.ble.client import Api, Json
 from waypost.ble.configure import driver_for
 from waypost.ble.radio import Sighting, scanning
@@ -14,16 +15,17 @@ MOST_BEACONS = 1000  # As many as the server takes in one request.
 
 
 async def survey(seconds: float) -> list[Sighting]:
-    """Each iBeacon or configurable beacon once, with its median RSSI, strongest first."""
+    """Each frame of each iBeacon or configurable beacon, with its median RSSI, strongest first."""
     async with scanning() as radio:
         heard = await radio.collect(seconds)
-    by_device: dict[str, list[Sighting]] = defaultdict(list)
+    by_frame: dict[tuple[str, Frame | None], list[Sighting]] = defaultdict(list)
     for sighting in heard:
-        by_device[sighting.address].append(sighting)
+        by_frame[sighting.address, sighting.frame].append(sighting)
+    framed = {address for address, frame in by_frame if frame}
     beacons = [
         replace(own[-1], rssi=median_low(each.rssi for each in own))
-        for own in by_device.values()
-        if own[-1].frame or driver_for(own[-1])
+        for (address, frame), own in by_frame.items()
+        if frame or (address not in framed and driver_for(own[-1]))
     ]
     return sorted(beacons, key=lambda beacon: -beacon.rssi)[:MOST_BEACONS]
 
@@ -67,19 +69,26 @@ def describe(sighting: Sighting) -> Json:
     }
 
 
-async def places(api: Api, beacons: list[Sighting]) -> dict[str, str]:
-    """The business and service point of each beacon that resolves, by the beacon's address."""
-    framed = [beacon for beacon in beacons if beacon.frame]
-    answer = await api.post("resolve_servicepoint", Beacons=list(map(address_of, framed)))
-    return {
-        beacon.address: f"{result['BusinessName']}, {result['ServicePointName']}"
-        for beacon, result in zip(framed, answer["Results"], strict=True)
-        if result["Found"]
-    }
+async def places(api: Api, beacons: list[Sighting]) -> dict[Frame | None, str]:
+    """The business and service point of each frame that resolves, or would the right way round."""
+    frames = [beacon.frame for beacon in beacons if beacon.frame]
+    found: dict[Frame | None, str] = {}
+    for order, remark in ((-1, " (but its UUID is sent backwards)"), (1, "")):
+        addresses = [
+            {"UUID": str(UUID(bytes=at.uuid.bytes[::order])), "Major": at.major, "Minor": at.minor}
+            for at in (frame.identity for frame in frames)
+        ]
+        answer = await api.post("resolve_servicepoint", Beacons=addresses)
+        found |= {
+            frame: f"{result['BusinessName']}, {result['ServicePointName']}{remark}"
+            for frame, result in zip(frames, answer["Results"], strict=True)
+            if result["Found"]
+        }
+    return found
 
 
 async def report(api: Api, beacons: list[Sighting]) -> int:
-    """Feed the health view, and return how many of the beacons the server knows."""
+    """Feed the health view, and return how many of the frames are of beacons that it knows."""
     if any(beacon.mac is None for beacon in beacons):
         raise WaypostError(
             "This computer hides the beacons' MACs, by which the server knows them",

@@ -38,7 +38,7 @@ def scan(seconds: float, report: bool, as_json: bool, url: str, token: str) -> N
             places = await survey.places(api, beacons)
             if report:
                 click.echo(f"Reported {await survey.report(api, beacons)} known beacons.", err=True)
-        return [survey.describe(each) | {"place": places.get(each.address)} for each in beacons]
+        return [survey.describe(each) | {"place": places.get(each.frame)} for each in beacons]
 
     print_rows(asyncio.run(run()), as_json, empty=f"No beacon was heard in {seconds:g} s.")
 
@@ -66,7 +66,7 @@ def scan(seconds: float, report: bool, as_json: bool, url: str, token: str) -> N
     type=click.IntRange(-127, 20),
     default=-59,
     show_default=True,
-    help="The RSSI at one metre that the beacon announces.",
+    help="The RSSI at one metre that the beacon announces; not its radio power.",
 )
 @click.option("--interval", "interval_ms", default=400, show_default=True, help="Milliseconds.")
 @click.option("--radio-power", type=float, help="Transmit power in dBm. Unchanged if not given.")
@@ -96,7 +96,7 @@ def provision(url: str, token: str, **job: Any) -> None:
 
 
 @beacon.command()
-@click.option("--profile", default="default", show_default=True, help="Or walking, or your own.")
+@click.option("--profile", default="default", show_default=True, help="adaptive is recommended.")
 @click.option("--seconds", type=click.FloatRange(0.1), help="Stop after this long.")
 @json_option
 @api_options

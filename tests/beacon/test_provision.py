@@ -1,9 +1,11 @@
 """The installer's commands: bleak, the fake BlueZ and the real API."""
 
 import asyncio
+import itertools
 import json
 import logging
 from dataclasses import replace
+from uuid import UUID
 
 import httpx
 import pytest
@@ -148,6 +150,19 @@ def test_scan_names_places_and_reports_health(db, bluez, cafe, laptop):
     row = health(db, beacon.address)
     assert (row["last_rssi"], row["battery_percent"]) == (-50, 100)
     assert "Table 3" in processes.run("beacon", "service-points", 1, "3", **laptop).stdout
+
+
+def test_scan_reports_every_frame_and_names_a_uuid_sent_backwards(db, bluez, cafe, laptop):
+    beacon = bluez.add(Beacon("02:00:00:00:00:01", *cafe, 1))
+    backwards = Beacon(beacon.address, UUID(bytes=UUID(cafe[0]).bytes[::-1]), cafe[1], 1)
+    beacon.advert = itertools.cycle([beacon.advert(), backwards.advert()]).__next__
+    call(db, "register_hardware", beacon.address, 1, 2, *cafe, 1)
+    done = processes.run("beacon", "scan", "--seconds=1", "--report", "--json", **laptop)
+    assert sorted(row["place"] for row in json.loads(done.stdout)) == [
+        "Café, Table 2",
+        "Café, Table 2 (but its UUID is sent backwards)",
+    ]
+    assert health(db, beacon.address)["mismatches"] == []
 
 
 def test_locate_follows_the_strongest_table(db, bluez, cafe, laptop, spawn):
