@@ -64,6 +64,7 @@ services:
     cap_add: [DAC_OVERRIDE]
     working_dir: /backups
     environment:
+      WAYPOST_AUTHOR:
       DATABASE_URL: postgresql://waypost:${OWNER_PASSWORD}@postgres/waypost
 
   serve:
@@ -72,6 +73,7 @@ services:
     environment:
       # Its port is not published: only the proxy's forwarding headers can reach it.
       FORWARDED_ALLOW_IPS: "*"
+      WAYPOST_ALLOWED_ORIGINS:
     healthcheck:
       test:
         - CMD
