@@ -73,6 +73,8 @@ _CUSTOMERS = """
     select tenant_id, 1, 'Plant', 'Europe/Brussels' from added;
     insert into metering.meter (tenant_id, meter_id, site_id, device, name)
     select tenant_id, n, 1, n, n from added, generate_series(1, 5) n;
+    insert into metering.stay (tenant_id, meter_id, site_id)
+    select tenant_id, n, 1 from added, generate_series(1, 5) n;
     insert into metering.meter_state (tenant_id, meter_id, last_at, power_at, power_kw)
     select tenant_id, n, now(), now(), 5 from added, generate_series(1, 5) n;
     insert into metering.day (

@@ -146,11 +146,14 @@ def _pages(bench: Bench) -> None:
         times = []
         for first, last in ((1, few), (few + 1, many)):
             load.add_customers(db, first, last)
+            counting = seconds(partial(db.execute, "select fleet._keep_headline()"), 3)
             times.append(
                 [1000 * seconds(partial(db.execute, q.encode()), 5) for q in queries.values()]
             )
     for work, small, large in zip(queries, *times, strict=True):
-        bench.ratio(f"{work} of {many:,} customers", large, small, "ms", f"of {few}")
+        target = "<= 3" * ("headline" in work)
+        bench.ratio(f"{work} of {many:,} customers", large, small, "ms", f"of {few}", target)
+    bench.figure("the worker's count for that headline, every 20 seconds", 1000 * counting, "ms")
 
 
 def run(bench: Bench) -> None:

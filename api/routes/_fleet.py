@@ -1,11 +1,14 @@
 """Admits a site's request, and words a refusal."""
 
 import asyncio
+import hashlib
 import logging
-from collections import Counter
+import time
+from collections import Counter, OrderedDict
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass
+from math import inf
 from typing import Any
 
 import psycopg
@@ -22,6 +25,8 @@ log = logging.getLogger(__name__)
 AnyRequest = Request[Any, Any, Any]
 
 _MOST_IN_FLIGHT = 32
+_SMALL_BYTES = 64 << 10
+_TRUST_SECONDS = 900
 
 
 class Turns:
@@ -44,6 +49,32 @@ class Turns:
                 del self._present[customer], self._locks[customer]
 
 
+class Gate:
+    """Checks a token before a body is read, and finds its customer's node.
+
+    A small push with a token that passed lately is spared that, since storing it checks again.
+    """
+
+    def __init__(self, nodes: Nodes) -> None:
+        self.nodes = nodes
+        self.turns = Turns()
+        self._passed: OrderedDict[bytes, tuple[float, str, Node | None]] = OrderedDict()
+
+    async def admit(self, request: list[Any], is_small: bool) -> tuple[str, Node | None]:
+        """The request is as the log knows it, and starts with the token."""
+        digest, now = hashlib.sha256(request[0].encode()).digest(), time.monotonic()
+        while self._passed and next(iter(self._passed.values()))[0] < now - _TRUST_SECONDS:
+            self._passed.popitem(last=False)
+        if is_small and (passed := self._passed.get(digest)):
+            return passed[1:]
+        self._passed.pop(digest, None)
+        query = "select * from fleet._admit_request(%s, %s, %s, %s)"
+        row = checked(await self.nodes.row(self.nodes.any(), query, request))
+        node = (row["host"], row["port"]) if row["host"] else None
+        self._passed[digest] = now, row["customer"], node
+        return row["customer"], node
+
+
 @dataclass(frozen=True)
 class Call:
     """A request as the hub's log knows it."""
@@ -60,15 +91,13 @@ class Call:
         size = self.request.content_length
         known = [self.token, self.batch_type, self.cursor, size and min(size, 2**31 - 1)]
         state = self.request.app.state
-        if "fleet_nodes" not in state:
-            state.fleet_turns, state.fleet_nodes = Turns(), Nodes(self.store, state.exits)
-        nodes: Nodes = state.fleet_nodes
-        query = "select * from fleet._admit_request(%s, %s, %s, %s)"
-        admission = checked(await nodes.row(nodes.any(), query, known))
-        node = (admission["host"], admission["port"]) if admission["host"] else None
+        if "fleet_gate" not in state:
+            state.fleet_gate = Gate(Nodes(self.store, state.exits))
+        gate: Gate = state.fleet_gate
+        customer, node = await gate.admit(known, is_small=(size or inf) <= _SMALL_BYTES)
         try:
-            async with state.fleet_turns.join(admission["customer"]) as turn:
-                yield Admitted(turn, nodes, node)
+            async with gate.turns.join(customer) as turn:
+                yield Admitted(turn, gate.nodes, node)
         except (Refused, psycopg.OperationalError) as error:
             status, problem = errors.explain(error)
             with suppress(psycopg.OperationalError):

@@ -9,7 +9,6 @@ import msgspec
 from litestar import Response, Router, delete, get, post
 from litestar.params import FromQuery, HeaderParameter
 
-from waypost.api.body import WholeRequest
 from waypost.api.openapi import raw_body
 from waypost.api.routes._fleet import AnyRequest, Call, checked
 from waypost.api.store import Db
@@ -24,8 +23,8 @@ BatchType = Annotated[
     str,
     HeaderParameter(
         name="X-Batch-Type",
-        description="sites, devices, measurements, corrections, rewrites, device_removals or"
-        " site_removals.",
+        description="sites, devices, measurements, corrections, rewrites, device_removals,"
+        " site_removals, prices, tariffs or tariff_assignments.",
     ),
 ]
 Installation = Annotated[
@@ -132,9 +131,11 @@ async def end_lease(store: Db, token: Token = "", installation: Installation = N
 async def get_inventory(
     request: AnyRequest, store: Db, token: Token = "", protocol: FromQuery[int] = 1
 ) -> list[InventoryItem]:
-    """The customer's sites and meters on the hub; with protocol 2, its corrections and removals."""
+    """The customer's sites and meters on the hub; with protocol 2, all else that it sent."""
     query = "select * from fleet._get_inventory(%s, %s)"
-    rows = await Call(request, store, token, "verify").verify(query, protocol >= PROTOCOL)
+    rows = await Call(request, store, token, "verify").verify(
+        query, max(1, min(protocol, PROTOCOL))
+    )
     return msgspec.convert(rows, list[InventoryItem])
 
 
@@ -159,7 +160,6 @@ router = Router(
         Router(path, route_handlers=[ingest, end_lease, get_inventory, get_checksums])
         for path in ("/api/fleet", "/v1/fleet")
     ],
-    request_class=WholeRequest,
     opt={"scope": None, "security": "push"},
     tags=["Fleet"],
 )

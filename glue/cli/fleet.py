@@ -48,8 +48,8 @@ async def _push_once(url: str, chosen: "Config") -> None:
     click.echo(_summary(pusher))
     if link and link["awaiting_hub_upgrade"]:
         click.echo(
-            f"The hub is too old for {link['awaiting_hub_upgrade']:,} corrections, removals or"
-            " meters' settings. They are kept, and sent once it is upgraded.",
+            f"The hub is too old for {link['awaiting_hub_upgrade']:,} corrections, removals,"
+            " settings or tariffs. They are kept, and sent once it is upgraded.",
             err=True,
         )
     if pusher.given_up:
@@ -62,7 +62,7 @@ async def _push_once(url: str, chosen: "Config") -> None:
 def _summary(pusher: "Pusher") -> str:
     sites, meters, rows = (pusher.sent[kind] for kind in ("sites", "devices", "measurements"))
     others = pusher.sent.total() - sites - meters - rows
-    also = f" With them went {others:,} corrections and removals." if others else ""
+    also = f" With them went {others:,} corrections, removals and tariffs." if others else ""
     return f"Pushed {sites:,} sites, {meters:,} meters and {rows:,} measurements.{also}"
 
 

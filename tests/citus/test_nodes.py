@@ -1,6 +1,7 @@
 """Where work runs, and what a reader can get out of a node."""
 
 import json
+import re
 import threading
 
 import psycopg
@@ -8,6 +9,7 @@ import pytest
 
 from tests.citus.support import add_customer, placement
 from tests.fleet.support import ingest, readings
+from tests.fleet.wire import Client, reading
 from tests.support.db import Db
 
 
@@ -29,15 +31,45 @@ def test_a_push_is_one_call_on_the_customers_node(db):
     push = "select fleet.ingest(%s, 'measurements', %s)"
     claim, call = remote_commands(db, push, token, body.encode())
     assert "DELETE FROM cluster.anchor" in claim
-    assert "cluster._ingest(" in call
+    assert "fleet._ingest(" in call
     assert db.rows("select samples, avg_power_kw from metering.hourly") == [(1, 2)]
     assert db.value("select sum(messages) from core.list_queues()") == 0
+
+
+def test_a_push_over_http_leaves_the_coordinator_out(db, api_url, connect):
+    client = Client(api_url, db.value("select fleet.register_customer('A', 'A')"))
+    with client.http:
+        client.introduce()
+        admin = connect("postgres")
+        last_used = """
+            select max(query_start) from pg_stat_activity
+            where datname = current_database() and application_name = 'waypost serve'
+        """
+        before = admin.column(last_used)
+        assert client.post("measurements", [reading(0)]).json()["accepted"] == 1
+        assert before == admin.column(last_used)
+        assert client.status("nobody's") == 401
+    assert db.value("select count(*) from metering.measurements") == 1
+
+
+def test_on_its_node_a_push_names_the_shard_s_own_tables(db, cluster):
+    token = add_customer(db, "A", rows=5)
+    shard, *node = placement(db, "A")
+    with cluster.admin(db.conn.info.dbname, node) as admin:
+        copies = admin.column(
+            "select prosrc from pg_proc where pronamespace::regnamespace::text ~ %s", f"_{shard}$"
+        )
+        tables = "|".join(db.column("select logicalrelid::text from pg_dist_partition"))
+        assert len(copies) > 50
+        assert re.findall(rf"(?:from|join|into|update) ({tables})\b", " ".join(copies)) == []
+        push = "select fleet.ingest(%s, 'sites', '[]')"
+        assert remote_commands(admin, push, token) == []
 
 
 def test_compression_runs_on_the_customers_node(db):
     add_customer(db, "A", rows=100)
     sent = remote_commands(db, "select metering._compress_due()")
-    assert [each for each in sent if "cluster._compress_tenant(" in each]
+    assert [each for each in sent if "metering._compress_tenant(" in each]
     assert not [each for each in sent if "metering.block" in each or "metering.run" in each]
     assert db.value("select sum(readings) from metering.block") == 100
 
@@ -119,6 +151,22 @@ def test_an_analyst_sees_granted_tenants_in_every_view(analyst):
     assert analyst.column("select code from fleet.list_customers()") == ["north"]
     # The cast would fail on "secret", and show it in the error.
     assert analyst.column("select device from metering.devices where device::integer > 0") == ["7"]
+
+
+def test_a_materialized_view_holds_its_owner_s_tenants_whoever_refreshes_it(analyst, connect):
+    dba = connect("postgres")
+    dba.execute(f"create schema reports authorization {analyst.conn.info.user}")
+    queries = [
+        "select tenant from metering.daily",
+        "select tenant from metering.hourly",
+        "select code from cluster.tenant",
+        "select code from fleet.list_customers()",
+        "select 'north' from fleet.overview where customers = 1",
+    ]
+    for n, query in enumerate(queries):
+        analyst.execute(f"create materialized view reports.v{n} as {query} with no data")
+        dba.execute(f"refresh materialized view reports.v{n}")
+        assert set(analyst.column(f"table reports.v{n}")) == {"north"}, query
 
 
 def test_tables_show_granted_tenants_only_even_on_a_node(db, analyst, cluster):

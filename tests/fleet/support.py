@@ -41,6 +41,14 @@ def ingest(db, rows, tenant="default"):
     return db.row("select * from metering.ingest(%s, %s)", tenant, text)
 
 
+def imported(site, rows, replaces=False):
+    number = site.value("select metering._open_import('default', 'a file', %s)", replaces)
+    text = json.dumps(rows, default=datetime.isoformat)
+    site.execute("select metering._import_rows('default', %s, %s)", text, number)
+    site.execute("select metering._close_import('default', %s)", number)
+    return number
+
+
 def contents(db, tenant):
     """All that a tenant's meters hold and add up to."""
     views = ("sites", "devices", "measurements", "hourly", "daily", "corrections")

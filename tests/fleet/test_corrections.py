@@ -1,20 +1,13 @@
 """What is put right at a site is put right on its hub."""
 
 import json
-from datetime import date, datetime
+from datetime import date
 
 import pytest
 
-from tests.fleet.support import MINUTE, START, Seen, contents, ingest, readings
+from tests.fleet.support import MINUTE, START, Seen, contents, imported, ingest, readings
+from tests.metering import tariffs
 from tests.metering.support import correct
-
-
-def imported(site, rows, replaces=False):
-    number = site.value("select metering._open_import('default', 'a file', %s)", replaces)
-    text = json.dumps(rows, default=datetime.isoformat)
-    site.execute("select metering._import_rows('default', %s, %s)", text, number)
-    site.execute("select metering._close_import('default', %s)", number)
-    return number
 
 
 def in_wh(rows):
@@ -197,3 +190,24 @@ def test_bad_items_are_named(db, client):
         (error,) = client.post(kind, [row]).json()["errors"]
         assert error["reason"].startswith(reason), error
     assert contents(db, "ABC0001") == before
+
+
+def test_tariffs_travel(fleet):
+    def stated(db):
+        views = ("tariffs", "tariff_assignments", "prices")
+        query = "select to_jsonb(v) - 'tenant' - 'updated_at' from metering.{} v order by 1"
+        return [db.column(query.format(view)) for view in views]
+
+    site = fleet.site
+    tariffs.set_prices(site, [{"time": START, "price": 0.21}])
+    tariffs.set_tariff(site, tariffs.terms(tariffs.energy(tariffs.rate("All day", 0.25))))
+    tariffs.assign(site, site="Plant")
+    tariffs.assign(site, device="m2", billing_day=15)
+    agree(fleet, 0)
+    assert all(stated(site))
+    assert stated(fleet.hub) == stated(site)
+
+    site.execute("select metering.unassign_tariff('default', '2018-01-01', device => 'm2')")
+    assert found(fleet) == [("tariff_assignments", "m2", "different")]
+    agree(fleet, 0)
+    assert stated(fleet.hub) == stated(site)

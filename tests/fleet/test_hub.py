@@ -102,7 +102,7 @@ def test_each_refusal_has_its_status_and_its_line_in_the_log(db, client):
     vast = b"[" + b" " * (4 << 20) + b"]"
     cases = [
         (200, "sites", gzip.compress(json.dumps([SITE]).encode()), zipped),
-        (400, "tariffs", b"[]", {}),
+        (400, "weather", b"[]", {}),
         (400, "", b"[]", {}),
         (400, "sites", b"", {}),
         (400, "sites", b"{}", {}),

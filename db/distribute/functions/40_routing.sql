@@ -47,7 +47,7 @@ $$;
 
 -- Replaces a function by one that runs the shard's copy of it if the tenant is on this node, and
 -- else calls itself on the tenant's node. `tenant` and `condition` are expressions in its
--- arguments. Arguments travel as text, hence the two settings.
+-- arguments. It has the settings of a definer function, since on a node none comes before it.
 create or replace procedure cluster._route(
     name text, tenant text default 'tenant_id', writes boolean default true,
     condition text default 'true'
@@ -97,17 +97,19 @@ begin
     call cluster._copy(name::regproc);
     execute format(
         'create or replace function %s(%s) returns %s language plpgsql '
-        'set extra_float_digits = 1 set datestyle = ISO '
+        'set extra_float_digits = 1 set datestyle = ISO set intervalstyle = postgres '
+        'set timezone = ''UTC'' '
         'set citus.allow_nested_distributed_execution = on as %L',
         name, pg_get_function_arguments(routine.oid), pg_get_function_result(routine.oid), body
     );
 end
 $$;
 
-call cluster._route('fleet._admit');
 call cluster._route('fleet._checksums', writes => false);
 call cluster._route('fleet._ingest');
 call cluster._route('fleet._merge_meters');
+call cluster._route('fleet._stock', writes => false);
+call cluster._route('metering._assign_tariff');
 call cluster._route('metering._catch_up');
 call cluster._route('metering._erase_tenant');
 call cluster._route('metering._ingest_rows');
@@ -117,7 +119,11 @@ call cluster._route('metering._remove_site');
 call cluster._route('metering._save_correction', '(c).tenant_id');
 call cluster._route('metering._save_meter', '(meter).tenant_id');
 call cluster._route('metering._save_site', '(site).tenant_id');
+call cluster._route('metering._remove_tariff');
 call cluster._route('metering._replay');
+call cluster._route('metering._set_prices');
+call cluster._route('metering._set_tariff');
+call cluster._route('metering._unassign_tariff');
 call cluster._route('metering._compress_tenant');
 call cluster._route('metering._read_page', '(meter).tenant_id', writes => false);
 -- An advisory lock holds on one server, and a push takes this one on the tenant's node.

@@ -2,28 +2,46 @@
 -- barrier. So readers may select from distributed tables, and row security on every shard keeps
 -- them to their tenants, also when they ask a node directly.
 
--- The tenants granted to the caller, with a null among them if that is all. It is declared
+-- The tenants granted both to a role and to the login, with a null among them if that is all.
+create or replace function cluster._tenants_of(reader name)
+returns integer[] language plpgsql stable security definer
+set search_path = pg_catalog, pg_temp set "citus.allow_nested_distributed_execution" = on as $$
+declare
+    caller name;
+    roles name[];
+    granted integer[];
+    reached integer[];
+begin
+    foreach caller in array array[
+        reader, coalesce(nullif(current_setting('role'), 'none'), session_user)
+    ] loop
+        continue when pg_has_role(caller, 'waypost_app', 'usage')
+            or pg_has_role(caller, current_user, 'usage');
+        roles := array(select r.rolname from pg_roles r where pg_has_role(caller, r.oid, 'member'));
+        granted := array(
+            select g.tenant_id from cluster.tenant_grant g where g.role_name = any(roles)
+        );
+        continue when array_position(granted, null) > 0;
+        reached := array(
+            select unnest(granted) intersect select unnest(coalesce(reached, granted))
+        );
+    end loop;
+    -- Requests with nobody's token are logged under 0, for those who reach "default", which is 1.
+    return case when 1 = any(reached) then reached || 0 else coalesce(reached, '{null}') end;
+end
+$$;
+
+-- The current user is the owner of a materialized view, whoever refreshes that. This is declared
 -- immutable so that it is evaluated once, as a shard's query is planned, and not for each row.
 -- Citus plans that query afresh each time that it sends it, so a revoked grant ends at once.
 create or replace function cluster._granted_tenants()
-returns integer[] language plpgsql immutable security definer
-set search_path = pg_catalog, pg_temp set "citus.allow_nested_distributed_execution" = on as $$
-declare
-    caller name := coalesce(nullif(current_setting('role'), 'none'), session_user);
-    roles name[];
-    granted integer[];
+returns integer[] language plpgsql immutable as $$
 begin
-    if pg_has_role(caller, 'waypost_app', 'usage') or pg_has_role(caller, current_user, 'usage')
-    then
-        return array[null];
-    end if;
-    roles := array(select r.rolname from pg_roles r where pg_has_role(caller, r.oid, 'member'));
-    granted := array(select g.tenant_id from cluster.tenant_grant g where g.role_name = any(roles));
-    -- Requests with nobody's token are logged under 0, for those who reach "default", which is 1.
-    return case when 1 = any(granted) then granted || 0 else granted end;
+    return cluster._tenants_of(current_user);
 end
 $$;
-grant execute on function cluster._granted_tenants to waypost_app, waypost_analyst;
+grant execute on function cluster._tenants_of, cluster._granted_tenants
+to waypost_app, waypost_analyst;
 
 do $$
 declare

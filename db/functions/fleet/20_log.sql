@@ -23,32 +23,38 @@ begin
 end
 $$;
 
-create or replace function fleet._note_outcome(
-    tenant_id integer, answer fleet.answer, event fleet.ingest_event
-) returns void language plpgsql as $$
+-- Saves a customer's state with the outcome of a request. A refusal that holds no state does not
+-- wait for a push under way, which has the later word anyway.
+create or replace function fleet._note_outcome(event fleet.ingest_event, state fleet.customer_state)
+returns void language plpgsql as $$
 #variable_conflict use_variable
 declare
+    tenant_id integer := event.tenant_id;
     lag double precision := date_part('epoch', event.lag);
 begin
-    if answer.status <> 200 then
-        -- A refusal does not wait for a push under way, which has the later word anyway.
-        perform from fleet.customer_state s where s.tenant_id = tenant_id
-        for no key update skip locked;
-        if found then
-            update fleet.customer_state s set
-                consecutive_failures = least(s.consecutive_failures, 2e9) + 1,
-                last_error = event.error
-            where s.tenant_id = tenant_id;
+    if state.tenant_id is null then
+        select s.* into state
+        from fleet.customer_state s where s.tenant_id = tenant_id for no key update skip locked;
+        if not found then
+            return;
         end if;
-        return;
+    end if;
+    if event.status = 200 then
+        state.first_seen_at := coalesce(state.first_seen_at, event.received_at);
+        state.last_seen_at := event.received_at;
+        state.consecutive_failures := 0;
+        state.last_batch_rows := event.rows_accepted + event.rows_rejected;
+        state.last_batch_spread := event.time_spread;
+    else
+        state.consecutive_failures := least(state.consecutive_failures, 2e9) + 1;
     end if;
     update fleet.customer_state s set
-        first_seen_at = coalesce(s.first_seen_at, event.received_at),
-        last_seen_at = event.received_at, consecutive_failures = 0, last_error = event.error,
-        last_batch_rows = event.rows_accepted + event.rows_rejected,
-        last_batch_spread = event.time_spread
+        rested_at = state.rested_at, claim = state.claim, first_seen_at = state.first_seen_at,
+        last_seen_at = state.last_seen_at, consecutive_failures = state.consecutive_failures,
+        last_error = event.error, last_batch_rows = state.last_batch_rows,
+        last_batch_spread = state.last_batch_spread
     where s.tenant_id = tenant_id;
-    if lag is null then
+    if lag is null or event.status <> 200 then
         return;
     end if;
     insert into fleet.traffic as t
@@ -66,7 +72,7 @@ $$;
 -- Logs an answer, and returns it. A request is unlimited if it spent none of the allowance.
 create or replace function fleet._log(
     tenant_id integer, request fleet.request, answer fleet.answer,
-    is_unlimited boolean default false
+    is_unlimited boolean default false, state fleet.customer_state default null
 ) returns fleet.answer language plpgsql as $$
 declare
     moment timestamptz := clock_timestamp();
@@ -83,8 +89,8 @@ declare
     );
 begin
     -- A verification that is told to wait is no failure to push.
-    if request.batch_type is distinct from 'verify' then
-        perform fleet._note_outcome(tenant_id, answer, event);
+    if request.batch_type is distinct from 'verify' or state.tenant_id is not null then
+        perform fleet._note_outcome(event, state);
     end if;
     if is_unlimited then
         if fleet._fold_refusal(tenant_id, answer.status) then

@@ -82,40 +82,50 @@ begin
 end
 $$;
 
--- Spends one request of the allowance, which refills evenly, and settles which installation has the
--- token. Returns the refusal, if any. The customer's next request waits for this transaction.
-create or replace function fleet._admit(
-    tenant_id integer, request fleet.request, sender fleet.sender
-) returns fleet.answer language plpgsql as $$
+-- Takes a customer's state for writing, after any request before this one. Null if it is being
+-- decommissioned.
+create or replace function fleet._take_turn(tenant_id integer)
+returns fleet.customer_state language plpgsql as $$
 #variable_conflict use_variable
 declare
-    allowance integer := core._setting(tenant_id, 'fleet.requests_per_minute')::integer;
     state fleet.customer_state;
-    moment timestamptz;
-    excess interval;
-    verdict record;
-    refusal fleet.answer;
 begin
     select s.* into state
-    from fleet.customer_state s where s.tenant_id = tenant_id for no key update;
-    moment := clock_timestamp();
-    state.rested_at := greatest(state.rested_at, moment) + interval '1 minute' / allowance;
-    excess := state.rested_at - moment - interval '1 minute';
+    from fleet.customer_state s where s.tenant_id = tenant_id for no key update skip locked;
+    if not found and fleet._hold_customer(tenant_id) then
+        select s.* into state
+        from fleet.customer_state s where s.tenant_id = tenant_id for no key update;
+    end if;
+    return state;
+end
+$$;
+
+-- Spends one request of the allowance, which refills evenly, and settles which installation has the
+-- token. Gives the state to be saved, and the refusal if there is one.
+create or replace function fleet._admission(
+    inout state fleet.customer_state, request fleet.request, sender fleet.sender,
+    out refusal fleet.answer
+) language plpgsql as $$
+declare
+    moment timestamptz := clock_timestamp();
+    allowance integer := core._setting(state.tenant_id, 'fleet.requests_per_minute');
+    rested_at timestamptz := greatest(state.rested_at, moment) + interval '1 minute' / allowance;
+    excess interval := rested_at - moment - interval '1 minute';
+    verdict record;
+begin
     if excess > '1 millisecond' then
-        return fleet._log(tenant_id, request, fleet._refusal(
+        refusal := fleet._refusal(
             429, 'the customer is over fleet.requests_per_minute', 'Wait as Retry-After says.',
             ceil(date_part('epoch', excess))::integer
-        ), is_unlimited => true);
-    elsif sender.ids[1] is not null then
+        );
+        return;
+    end if;
+    state.rested_at := rested_at;
+    if sender.ids[1] is not null then
         verdict := fleet._judge_sender(state.claim, sender, request.batch_type);
         state.claim := verdict.claim;
-        if (verdict.refusal).status is not null then
-            refusal := fleet._log(tenant_id, request, verdict.refusal);
-        end if;
+        refusal := verdict.refusal;
     end if;
-    update fleet.customer_state s set rested_at = state.rested_at, claim = state.claim
-    where s.tenant_id = tenant_id;
-    return refusal;
 end
 $$;
 
@@ -152,11 +162,19 @@ returns fleet.answer language plpgsql security definer set search_path = pg_cata
 declare
     id integer := fleet._customer_of(token);
     request fleet.request := ('verify', null, null);
+    state fleet.customer_state := fleet._take_turn(id);
+    admission record;
 begin
-    if not fleet._hold_customer(id) then
+    if state.tenant_id is null then
         return fleet._turn_away(0, request, 'the customer is being decommissioned');
     end if;
-    return coalesce(fleet._admit(id, request, null), fleet._refusal(200, null, null));
+    admission := fleet._admission(state, request, null);
+    if (admission.refusal).status is not null then
+        return fleet._log(id, request, admission.refusal, is_unlimited => true);
+    end if;
+    state := admission.state;
+    update fleet.customer_state s set rested_at = state.rested_at where s.tenant_id = id;
+    return fleet._refusal(200, null, null);
 end
 $$;
 comment on function fleet._admit_verification(text) is

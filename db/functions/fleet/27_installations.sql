@@ -84,8 +84,9 @@ $$;
 
 -- Settles a request of a site that names itself, and gives the refusal, if any.
 --
--- Clearing a span is the one thing that must keep its order. Readings that were read before it may
--- be the very ones that it withdraws, and those read after it are the ones that are to stay.
+-- A batch may arrive late, or twice. Readings count in any order, except that those read before a
+-- span was cleared may be the very ones that it withdrew. Anything else must be the newest batch,
+-- or it could put back an old setting, or clear the readings that were sent to stay.
 create or replace function fleet._judge_sender(
     inout claim fleet.claim, sender fleet.sender, batch_type text, out refusal fleet.answer
 ) language plpgsql as $$
@@ -101,7 +102,7 @@ begin
             || to_char(claim.held_until at time zone 'UTC', 'YYYY-MM-DD HH24:MI "UTC."')
         );
     elsif claim.holder <> sender.ids[1] or sender.batch_number < (case batch_type
-        when 'rewrites' then claim.last_number when 'measurements' then claim.cleared_at_number
+        when 'measurements' then claim.cleared_at_number else claim.last_number
     end) then
         refusal := fleet._refusal(412, 'a later batch has overtaken this one', 'Make it anew.');
     else

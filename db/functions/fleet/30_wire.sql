@@ -73,6 +73,7 @@ $$;
 
 -- Those readings as a body, each meter's in time order, which a hub stores fastest. Nulls are
 -- left out, and numbers have every digit.
+call metering._define($define$
 create or replace function fleet._render(
     tenant_id integer, entry_ids bigint[], out body bytea, out row_count integer
 ) language plpgsql
@@ -80,16 +81,7 @@ set jit = off set work_mem = '32MB' set plan_cache_mode = force_generic_plan as 
 begin
     select convert_to('[' || coalesce(string_agg(concat(
         '{"device_id":"', n.device_id, '","time":', to_json(r.time),
-        ',"active_power_kw":' || r.active_power_kw::text,
-        ',"reactive_power_kvar":' || r.reactive_power_kvar::text,
-        ',"apparent_power_kva":' || r.apparent_power_kva::text,
-        ',"power_factor":' || r.power_factor::text,
-        ',"voltage_v":' || r.voltage_v::text,
-        ',"frequency_hz":' || r.frequency_hz::text,
-        ',"energy_imported_kwh":' || r.energy_imported_kwh::text,
-        ',"energy_exported_kwh":' || r.energy_exported_kwh::text,
-        ',"interval_imported_kwh":' || r.interval_imported_kwh::text,
-        ',"interval_exported_kwh":' || r.interval_exported_kwh::text,
+        <<',"@":' || r.@::text>>,
         ',"interval_seconds":' || r.interval_seconds::text,
         ',"source":' || to_json(r.source)::text, '}'
     ), ','), '') || ']', 'UTF8'), count(*)
@@ -97,4 +89,5 @@ begin
     from fleet._named_readings(tenant_id, entry_ids) n
     cross join lateral (select (n.reading).*) r;
 end
-$$;
+$$
+$define$);

@@ -10,7 +10,10 @@ values
 ('site_removals', 4, 2),
 ('corrections', 5, 2),
 ('rewrites', 6, 2),
-('measurements', 7, 1);
+('prices', 7, 2),
+('tariffs', 8, 2),
+('tariff_assignments', 9, 2),
+('measurements', 10, 1);
 
 -- The settings of protocol 2 are left out at their defaults, which is what an older hub has.
 create or replace view fleet._meters as
@@ -99,4 +102,7 @@ select
     2 as protocol,
     0 as rank
 from metering.rewrite w
-join metering.meter m using (tenant_id, meter_id);
+join metering.meter m using (tenant_id, meter_id)
+union all
+select t.tenant_id, t.batch_type, t.uuid, t.label, t.version, t.item, 2 as protocol, t.rank
+from metering._tariff_items t;

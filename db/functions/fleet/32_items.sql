@@ -160,7 +160,9 @@ begin
             perform fleet._take_device(tenant_id, f, from_site);
         when 'corrections' then perform fleet._take_correction(tenant_id, f);
         when 'rewrites' then perform fleet._take_rewrite(tenant_id, f);
-        else perform fleet._take_removal(tenant_id, split_part(batch_type, '_', 1), f);
+        when 'device_removals', 'site_removals' then
+            perform fleet._take_removal(tenant_id, split_part(batch_type, '_', 1), f);
+        else perform metering._take_tariff_item(tenant_id, batch_type, item::jsonb);
     end case;
     return null;
 exception

@@ -23,21 +23,24 @@ create or replace function fleet._take_measurements(tenant_id integer, rows json
 returns fleet.answer language plpgsql as $$
 declare
     stored record := metering._ingest_rows(tenant_id, rows, by_uuid => true);
+    rejected integer := cardinality(stored.places);
     answer fleet.answer;
 begin
-    perform fleet._check_row_count(
-        tenant_id, 'measurements', stored.accepted + stored.duplicates + cardinality(stored.places)
-    );
-    perform core._tally(
-        'meters', tenant_id, (stored.accepted, stored.duplicates, cardinality(stored.places))
-    );
     answer.accepted := stored.accepted + stored.duplicates;
+    -- No limit is lower than this.
+    if answer.accepted + rejected > 10 then
+        perform fleet._check_row_count(tenant_id, 'measurements', answer.accepted + rejected);
+    end if;
+    perform core._tally('meters', tenant_id, (stored.accepted, stored.duplicates, rejected));
     answer.duplicates := stored.duplicates;
     answer.first_at := stored.first_at;
     answer.last_at := stored.last_at;
-    select coalesce(jsonb_agg(jsonb_build_object('row', r.place - 1, 'reason', r.reason)), '[]')
-    into answer.errors
-    from unnest(stored.places, stored.reasons) r (place, reason);
+    answer.errors := '[]';
+    if rejected > 0 then
+        select jsonb_agg(jsonb_build_object('row', r.place - 1, 'reason', r.reason))
+        into answer.errors
+        from unnest(stored.places, stored.reasons) r (place, reason);
+    end if;
     return answer;
 end
 $$;
@@ -66,11 +69,12 @@ create or replace function fleet._take_batch(
 declare
     rows json;
 begin
-    if batch_type is distinct from 'measurements' and not exists (
-        select 1 from fleet._batch_types t where t.batch_type = _take_batch.batch_type
-    ) then
-        raise exception 'the batch type is missing or unknown'
-        using errcode = 'WP400', hint = 'Send X-Batch-Type: sites, devices or measurements.';
+    if batch_type is distinct from 'measurements' then
+        perform from fleet._batch_types t where t.batch_type = _take_batch.batch_type;
+        if not found then
+            raise exception 'the batch type is missing or unknown'
+            using errcode = 'WP400', hint = 'Send X-Batch-Type: sites, devices or measurements.';
+        end if;
     end if;
     rows := fleet._parse_body(batch_type, body, snake_case);
     if rows is null then
@@ -94,16 +98,20 @@ create or replace function fleet._ingest(
     tenant_id integer, request fleet.request, body bytea, snake_case boolean, sender fleet.sender
 ) returns fleet.answer language plpgsql set lock_timeout = '20s' as $$
 declare
+    state fleet.customer_state := fleet._take_turn(tenant_id);
+    admission record;
     answer fleet.answer;
     hint text;
 begin
-    if not fleet._hold_customer(tenant_id) then
+    if state.tenant_id is null then
         return null;
     elsif sender.lease is not null then
-        answer := fleet._admit(tenant_id, request, sender);
-        if answer.status is not null then
-            return answer;
-        end if;
+        admission := fleet._admission(state, request, sender);
+        state := admission.state;
+        answer := admission.refusal;
+    end if;
+    if answer.status is not null then
+        return fleet._log(tenant_id, request, answer, answer.status = 429, state);
     end if;
     begin
         answer := fleet._take_batch(
@@ -120,7 +128,7 @@ begin
             )
         end;
     end;
-    return fleet._log(tenant_id, request, answer);
+    return fleet._log(tenant_id, request, answer, state => state);
 end
 $$;
 

@@ -34,7 +34,7 @@ select
     l.tenant_id,
     l.live_power_kw,
     (
-        select d.energy_in / 1e9 from metering.day d
+        select d.energy_in / 1e9 from metering._day_totals d
         where d.tenant_id = l.tenant_id and d.meter_id = l.meter_id and d.day = l.today
     ) as kwh_imported_today
 from metering._latest l;

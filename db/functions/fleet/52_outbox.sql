@@ -81,7 +81,7 @@ create or replace function fleet._plan_meter(
         metering._day_start(d.day + 1, s.time_zone), d.samples
     from metering.meter m
     join metering.site s using (tenant_id, site_id)
-    join metering.day d using (tenant_id, meter_id)
+    join metering._day_totals d using (tenant_id, meter_id)
     where m.tenant_id = $1 and m.meter_id = $2 and d.samples > 0 and span && tstzrange(
         metering._day_start(d.day, s.time_zone), metering._day_start(d.day + 1, s.time_zone)
     )

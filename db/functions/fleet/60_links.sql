@@ -45,5 +45,5 @@ join core._visible_tenants v using (tenant_id)
 cross join fleet._backlog(v.tenant) b;
 comment on view fleet.links is
 'A site''s link to its hub: one row for each tenant that is pushed. The state is new, up, '
-'throttled, failing or unauthorized. Items are sites, meters, corrections and removals. Those that '
+'throttled, failing or unauthorized. Items are all that is sent beside readings. Those that '
 'the hub is too old for are no backlog, and await its upgrade.';

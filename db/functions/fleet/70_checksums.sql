@@ -2,6 +2,7 @@
 
 -- Of each UTC day of a meter: how many readings, and a digest of their times and every bit of
 -- their values. Adding zero makes -0 the 0 that it equals. The source is no value, and is left out.
+call metering._define($define$
 create or replace function fleet._checksums(
     tenant_id integer, device_id uuid, since date, until date
 ) returns table (day date, readings bigint, checksum text) language plpgsql set jit = off as $$
@@ -17,10 +18,7 @@ begin
     cross join generate_series(0, until - since - 1) n
     cross join lateral (
         select count(*) as readings, encode(sha256(string_agg(record_send((
-            r.time, r.active_power_kw + 0, r.reactive_power_kvar + 0, r.apparent_power_kva + 0,
-            r.power_factor + 0, r.voltage_v + 0, r.frequency_hz + 0, r.energy_imported_kwh + 0,
-            r.energy_exported_kwh + 0, r.interval_imported_kwh + 0, r.interval_exported_kwh + 0,
-            r.interval_seconds + 0
+            r.time, <<r.@ + 0>>, r.interval_seconds + 0
         )), '' order by r.time)), 'hex') as checksum
         from metering._read(
             tenant_id, m.meter_id,
@@ -29,7 +27,8 @@ begin
     ) c
     where m.tenant_id = tenant_id and m.uuid = device_id and c.readings > 0;
 end
-$$;
+$$
+$define$);
 
 -- Each site and meter, and for a meter the first and last UTC day that has readings.
 create or replace view fleet._inventory as
@@ -58,23 +57,24 @@ begin
 end
 $$;
 
-create or replace function fleet._get_inventory(token text, with_history boolean)
+-- The hub keeps no record of rewritten spans.
+create or replace function fleet._stock(tenant_id integer, protocol integer)
 returns table (batch_type text, uuid uuid, label text, item jsonb, first_day date, last_day date)
-language plpgsql stable security definer
-set search_path = pg_catalog, pg_temp as $$
-declare
-    id integer := fleet._customer_of(token);
-begin
-    return query
+language sql as $$
     select i.batch_type, i.uuid, i.label, i.item, i.first_day, i.last_day
     from fleet._inventory i
-    where i.tenant_id = id and i.batch_type <> 'rewrites'
-        and (with_history or i.batch_type in ('sites', 'devices'));
-end
+    join fleet._batch_types t using (batch_type)
+    where i.tenant_id = $1 and t.protocol <= $2 and i.batch_type <> 'rewrites'
 $$;
-comment on function fleet._get_inventory(text, boolean) is
-'The sites and meters that a hub holds for a push token''s customer, for "waypost fleet verify". '
-'With history, also its corrections and removals.';
+
+create or replace function fleet._get_inventory(token text, protocol integer)
+returns table (batch_type text, uuid uuid, label text, item jsonb, first_day date, last_day date)
+language sql security definer set search_path = pg_catalog, pg_temp as $$
+    select * from fleet._stock(fleet._customer_of(token), protocol)
+$$;
+comment on function fleet._get_inventory(text, integer) is
+'What a hub holds of the catalog of a push token''s customer, for "waypost fleet verify": the '
+'types of item that a version of the protocol knows.';
 
 create or replace function fleet._get_checksums(token text, device_id uuid, since date, until date)
 returns table (day date, readings bigint, checksum text)

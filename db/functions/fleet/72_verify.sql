@@ -36,9 +36,11 @@ begin
             when p.batch_type = 'rewrites' then (
                 select l.hub_protocol < 2 from fleet.link l where l.tenant_id = id
             )
-            -- A correction of the hub's own differs only while it applies.
+            -- What only the hub has differs only while it applies.
             else p.site_item is distinct from p.hub_item
-                and (p.site_item is not null or p.hub_item ->> 'undone_at' is null)
+                and (p.site_item is not null or not p.hub_item @? '$ ? (
+                    @.undone_at != null || @.is_removed == true
+                )')
         end
     ), resent as (
         delete from fleet.pushed_item p

@@ -33,7 +33,7 @@ returns setof core.problem language sql as $$
     select
         'warning',
         format(
-            'the hub of %s is too old for %s corrections, removals or meters'' settings, so its '
+            'the hub of %s is too old for %s corrections, removals, settings or tariffs, so its '
             'totals may differ', l.tenant, l.awaiting_hub_upgrade
         ),
         'Upgrade the hub. They are kept, and sent by themselves then.'
