@@ -100,6 +100,21 @@ def measure_late(bench: Bench, servers: Servers) -> None:
             report_load(bench, case, ours, theirs)
 
 
+def measure_long_interval(bench: Bench, servers: Servers) -> None:
+    """Single quarter-hours for two meters, of which one has a row for the whole year."""
+    with servers.ours(2) as ours:
+
+        def send(meter: int, quarter: int, length: int) -> float:
+            time = (START + quarter * timedelta(minutes=15)).isoformat()
+            row = {"device": device(meter), "time": time, "interval_seconds": length}
+            return seconds(partial(ours.ingest, batches([row | {"interval_imported_kwh": 1}])[0]))
+
+        send(0, 0, 365 * 86400)
+        rounds = [[1000 * send(meter, n, 900) for meter in (0, 1)] for n in range(1, 200)]
+        with_row, without = (statistics.median(times) for times in zip(*rounds, strict=True))
+        bench.ratio("an ingest after a year-long interval", with_row, without, "ms", "none", "<= 2")
+
+
 def report_query(bench: Bench, work: str, rows: int, ours: Query, theirs: Query | None) -> float:
     """Report the median time of a query that gives so many rows, and return it."""
     queries = [ours, theirs] if theirs else [ours]
@@ -190,6 +205,7 @@ def run(bench: Bench) -> None:
         bench.note("WAYPOST_BENCH_TIMESCALE_URL is not set, so TimescaleDB is left out")
     measure_live(bench, servers)
     measure_late(bench, servers)
+    measure_long_interval(bench, servers)
     measure_week(bench, servers)
     measure_growth(bench, servers)
     if folder := os.environ.get("WAYPOST_TEST_DATA"):

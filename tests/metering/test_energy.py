@@ -54,6 +54,15 @@ def test_register_sequences(db):
             assert column(db, "measurements", "energy_imported_kwh", device) == readings
 
 
+def test_vast_values_in_the_open_hour_count_nothing(db):
+    for field in ("active_power_kw", "energy_imported_kwh"):
+        add_meter(db, field)
+        rows = series([1e308, 1e308, 0, -1e308, 1e308, 0], field, MINUTE, device=field)
+        for batch in (rows[:1], rows[1:2], rows[2:3], rows[3:]):
+            assert ingest(db, batch) == (len(batch), 0, 0)
+        assert column(db, "hourly", device=field) == [0]
+
+
 def test_the_step_between_hours_counts(db):
     """Each hour's highest reading less its lowest would give 18."""
     add_meter(db)

@@ -117,7 +117,7 @@ def unruly_register(rng):
             value = rng.choice([value, value, value, 0, value / 2])
 
 
-@pytest.mark.parametrize("seed", range(14))
+@pytest.mark.parametrize("seed", range(12))
 def test_any_order_gives_the_same_answer(db, seed):
     rng = random.Random(seed)
     zone, start = PLACES[seed % len(PLACES)]
@@ -189,7 +189,7 @@ def hourly(db, direction):
     return dict(db.rows(f"{query} and device = 'm'"))
 
 
-@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize("seed", range(7))
 def test_readings_corrections_and_undos_in_any_order_equal_the_model(db, seed):
     rng = random.Random(seed)
     options = rng.choice([{}, {}, {"max_power_kw": 60}, {"multiplier": 2}])

@@ -27,10 +27,10 @@ begin
     meter.register := coalesce(meter.register, 'cumulative');
     if meter.max_power_kw not between 0.001 and 3e7 then
         raise exception 'max_power_kw cannot be %', meter.max_power_kw
-        using errcode = 'WP400', hint = 'Give the most that the meter can carry, or 0 for no limit.';
+        using errcode = 'WP400', hint = 'Give the most that it can carry, or 0 for no limit.';
     elsif meter.multiplier not between 1e-9 and 1e9 then
         raise exception 'the multiplier cannot be %', meter.multiplier
-        using errcode = 'WP400', hint = 'Give a positive ratio, such as 40 for a 200:5 transformer.';
+        using errcode = 'WP400', hint = 'Give a positive ratio, such as 40 for 200:5.';
     elsif meter.register not in ('cumulative', 'net', 'daily') then
         raise exception 'there is no register "%"', left(meter.register, 60)
         using errcode = 'WP400', hint = 'Give cumulative, net or daily.';

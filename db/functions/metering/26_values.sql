@@ -45,7 +45,7 @@ begin
         from metering.correction c
         where c.tenant_id = st.tenant_id and c.meter_id = st.meter_id and c.undone_at is null
             and c.action in ('take_other', 'scale', 'exclude')
-            and tstzrange(c.since, c.until) && tstzrange(_corrections.since, _corrections.until, '[]')
+            and tstzrange(c.since, c.until) && tstzrange($2, $3, '[]')
     );
 end
 $$;
@@ -56,7 +56,9 @@ create or replace function metering._seams(st metering.meter_state, field text)
 returns metering.curve language plpgsql stable as $$
 begin
     return (
-        select (array_agg(e.time order by e.time), array_agg(e.ratio order by e.time))::metering.curve
+        select (
+            array_agg(e.time order by e.time), array_agg(e.ratio order by e.time)
+        )::metering.curve
         from metering.correction c
         cross join lateral (
             values (c.since, coalesce(c.factor, 0)), (c.until, 1 / c.factor)

@@ -219,7 +219,8 @@ returns void language plpgsql as $$
 begin
     with flags as materialized (
         select
-            f.tenant_id, s.meter_id, h.starts, bool_or(f.kind in ('reset', 'replaced')) as has_reset,
+            f.tenant_id, s.meter_id, h.starts,
+            bool_or(f.kind in ('reset', 'replaced')) as has_reset,
             bool_or(f.kind not in ('reset', 'replaced')) as has_anomaly
         from unnest(stretches) s
         join metering.finding f on f.tenant_id = _flag_hours.tenant_id and f.meter_id = s.meter_id

@@ -55,7 +55,8 @@ begin
     ), hours as (
         update metering.hour h set
             samples = h.samples + t.samples, power_samples = h.power_samples + t.power_samples,
-            basis = greatest(h.basis, t.basis), power_sum = metering._plus(h.power_sum, t.power_sum),
+            basis = greatest(h.basis, t.basis),
+            power_sum = metering._plus(h.power_sum, t.power_sum),
             power_min = least(h.power_min, t.power_min),
             power_max = greatest(h.power_max, t.power_max),
             energy_in = metering._plus(h.energy_in, t.energy_in),
@@ -127,6 +128,7 @@ create or replace function metering._goes_on(
 ) returns boolean language sql immutable as $$
     select case
         when not is_current then coalesce(kwh, 0) = 0
+        when greatest(abs(before), abs(kwh)) >= 1e15 then false
         else kwh = before
             or kwh - before between 1e-6 and most_kw * seconds / 3601 and kwh < 999 * before
     end
@@ -190,7 +192,8 @@ begin
                 st.tenant_id, st.meter_id, s.times[:] as times, cardinality(s.times) as n,
                 metering._multiplied(s.active_power_kw[:], (st.open_hour).multiplier) as kw,
                 metering._multiplied(s.energy_imported_kwh[:], (st.open_hour).multiplier) as kwh_in,
-                metering._multiplied(s.energy_exported_kwh[:], (st.open_hour).multiplier) as kwh_out,
+                metering._multiplied(s.energy_exported_kwh[:], (st.open_hour).multiplier)
+                    as kwh_out,
                 st.last_at, st.imported, st.exported, (st.open_hour).max_gap,
                 coalesce((st.open_hour).max_power_kw, metering._large_kw()) as most_kw,
                 case when st.power_at = st.last_at then st.power_kw end as from_kw,
@@ -211,11 +214,12 @@ begin
             from (
                 select
                     metering._seconds(coalesce(c.times[i - 1], c.last_at), c.times[i]),
-                    coalesce(c.kw[i - 1], c.from_kw), metering._bounded(c.kw[i]),
-                    coalesce(c.kwh_in[i - 1], c.from_in), metering._bounded(c.kwh_in[i]),
-                    coalesce(c.kwh_out[i - 1], c.from_out), metering._bounded(c.kwh_out[i]),
+                    coalesce(metering._bounded(c.kw[i - 1]), c.from_kw), metering._bounded(c.kw[i]),
+                    coalesce(c.kwh_in[i - 1], c.from_in), c.kwh_in[i],
+                    coalesce(c.kwh_out[i - 1], c.from_out), c.kwh_out[i],
                     num_nonnulls(
-                        s.interval_imported_kwh[i], s.interval_exported_kwh[i], s.interval_seconds[i]
+                        s.interval_imported_kwh[i], s.interval_exported_kwh[i],
+                        s.interval_seconds[i]
                     )
                 from (select generate_series(1, c.n)) k (i)
                 offset 0
@@ -223,7 +227,9 @@ begin
             having bool_and((
                 r.seconds > 0 and r.seconds <= date_part('epoch', c.max_gap) and r.intervals = 0
                 and (r.kw is null or c.from_kw is not null and abs(r.kw) <= c.most_kw)
-                and metering._goes_on(c.from_in is not null, r.last_in, r.kwh_in, r.seconds, c.most_kw)
+                and metering._goes_on(
+                    c.from_in is not null, r.last_in, r.kwh_in, r.seconds, c.most_kw
+                )
                 and metering._goes_on(
                     c.from_out is not null, r.last_out, r.kwh_out, r.seconds, c.most_kw
                 )
@@ -241,7 +247,8 @@ begin
             tail = (
                 coalesce((st.tail).samples, 0) + p.n,
                 coalesce((st.tail).power_samples, 0) + p.power_samples,
-                coalesce(p.basis, (st.tail).basis), metering._plus((st.tail).power_sum, p.power_sum),
+                coalesce(p.basis, (st.tail).basis),
+                metering._plus((st.tail).power_sum, p.power_sum),
                 least((st.tail).power_min, p.power_min), greatest((st.tail).power_max, p.power_max),
                 metering._plus((st.tail).energy_in, p.energy_in),
                 metering._plus((st.tail).energy_out, p.energy_out)

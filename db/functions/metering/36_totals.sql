@@ -223,7 +223,8 @@ returns timestamptz[] language sql immutable as $$
     select array(
         select r.good_at
         from unnest(array[st.imported, st.exported]) r
-        where moment > st.last_at and st.power_at > r.good_at and metering._is_awaited(r, st.last_at)
+        where moment > st.last_at and st.power_at > r.good_at
+            and metering._is_awaited(r, st.last_at)
     )
 $$;
 

@@ -34,7 +34,7 @@ begin
 end
 $$;
 
--- How far a sample can sway the verdict on another, and an amount without a length the use of power.
+-- How far a large sample can sway the verdict on another, or an amount the use of power.
 create or replace function metering._sample_reach(st metering.meter_state)
 returns interval language sql immutable as $$
     select case
@@ -114,8 +114,8 @@ $$;
 -- gives the stretch for _replace_hours. The meter's state must already know of those readings.
 -- `spacing` is a guess at how far off their neighbours are, which can save a second reading.
 create or replace function metering._restretch(
-    rules metering._meter_rules, inout st metering.meter_state, since timestamptz, until timestamptz,
-    spacing interval, out s metering.stretch
+    rules metering._meter_rules, inout st metering.meter_state, since timestamptz,
+    until timestamptz, spacing interval, out s metering.stretch
 ) language plpgsql as $$
 declare
     changed tstzrange := tstzrange(since, until, '[]');
@@ -127,7 +127,8 @@ declare
         )
     ) + metering._sample_reach(st), '[]');
     hours tstzrange := metering._whole_hours(
-        rules.time_zone, least(lower(stale), since - spacing), greatest(upper(stale), until + spacing)
+        rules.time_zone, least(lower(stale), since - spacing),
+        greatest(upper(stale), until + spacing)
     );
     imported record;
     exported record;
@@ -173,7 +174,8 @@ begin
     loop
         perform metering._replace_hours(st.tenant_id, array[s]) where s.meter_id is not null;
         redone := metering._restretch(
-            rules, st, island.since, island.until, least(greatest(times[2] - times[1], '0'), '15 minutes')
+            rules, st, island.since, island.until,
+            least(greatest(times[2] - times[1], '0'), '15 minutes')
         );
         st := redone.st;
         s := redone.s;

@@ -35,8 +35,9 @@ end
 $$;
 
 -- By more than rounding: a tenth of a watt-hour.
-create or replace function metering._differs(change_in double precision, change_out double precision)
-returns boolean language sql immutable parallel safe as $$
+create or replace function metering._differs(
+    change_in double precision, change_out double precision
+) returns boolean language sql immutable parallel safe as $$
     select greatest(abs(change_in), abs(change_out)) > 1e5
 $$;
 grant execute on function metering._differs to waypost_app, waypost_analyst;

@@ -70,7 +70,8 @@ begin
         select (
             r.device, r.problem, array_agg(r.place), (
                 case when r.problem is null then (
-                    select k.meter_id from metering._meter_id(tenant_id, r.device collate "default", by_uuid) k
+                    select k.meter_id
+                    from metering._meter_id(tenant_id, r.device collate "default", by_uuid) k
                 ) end,
                 array_agg(r.moment), <<array_agg(r.@)>>, array_agg(r.interval_seconds),
                 array_agg(r.source)

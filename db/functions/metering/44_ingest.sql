@@ -80,7 +80,7 @@ create or replace function metering._store(
 ) language plpgsql as $$
 declare
     meter_ids integer[];
-    taken integer[] := '{}';
+    taken integer[] := array[]::integer[];
     plain metering.series[] := batch;
     others metering.series[];
     stored record;

@@ -36,7 +36,8 @@ returns text[] language sql stable as $$
         ) then array[
             format('%s takes `since` alone', c.action), 'Give the time from which it holds.'
         ]
-        when (c.action = 'scale') <> (c.factor is not null) or abs(c.factor) not between 1e-9 and 1e9
+        when (c.action = 'scale') <> (c.factor is not null)
+            or abs(c.factor) not between 1e-9 and 1e9
             or c.factor < 0 and c.field is distinct from 'active_power_kw'
             then array[
                 'the factor is missing, out of range or out of place',
@@ -145,7 +146,8 @@ begin
     select count(*), min(k.field), min(k.other_value) into choices, c.field, c.value
     from metering.conflict k
     where k.tenant_id = c.tenant_id and k.meter_id = c.meter_id and k.time = c.since
-        and k.field = coalesce(c.field, k.field) and k.other_value = coalesce(c.value, k.other_value)
+        and k.field = coalesce(c.field, k.field)
+        and k.other_value = coalesce(c.value, k.other_value)
         and k.field = any(metering._counted_fields());
     if choices = 0 then
         raise exception 'the meter has no such conflict of power or energy'

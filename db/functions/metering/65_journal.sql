@@ -9,7 +9,8 @@ create or replace function metering._add_delivery(
 declare
     fresh record;
 begin
-    select coalesce(max(d.delivery_id), 0) + 1 as id, coalesce(max(d.turn), 0) + 1 as turn into fresh
+    select coalesce(max(d.delivery_id), 0) + 1 as id, coalesce(max(d.turn), 0) + 1 as turn
+    into fresh
     from metering.delivery d
     where d.tenant_id = tenant_id and d.meter_id = s.meter_id;
     insert into metering.delivery (
@@ -171,7 +172,8 @@ begin
     for c in
         select k.* from metering.correction k
         where k.tenant_id = tenant_id and k.meter_id = meter_id and k.undone_at is null
-            and k.action in ('take_other', 'scale', 'exclude') and tstzrange(k.since, k.until) && spans
+            and k.action in ('take_other', 'scale', 'exclude')
+            and tstzrange(k.since, k.until) && spans
             and not exists (
                 select from metering.conflict x
                 where x.tenant_id = tenant_id and x.meter_id = meter_id
