@@ -99,7 +99,7 @@ def overridden(flags: Sequence[str], others: Sequence[str]) -> list[str]:
 def profile_flags(db: Connection, tenant: str, name: str) -> list[str]:
     query = "select flags from metering.import_profiles where tenant = %s and name = %s"
     if not (found := db.execute(query, [tenant, name]).fetchone()):
-        raise WaypostError(f"there is no profile {name!r}", 'See "waypost imports profiles".')
+        raise WaypostError(f"there is no profile {name!r}", 'See "waypost meters profiles".')
     return list(found["flags"])
 
 

@@ -13,6 +13,7 @@ import click
 from psycopg.rows import DictRow
 
 from waypost import migrate
+from waypost.cli.authors import author_option
 from waypost.cli.base import Target, import_group, plain, tenant_option, with_target
 from waypost.cli.import_choices import (
     answered,
@@ -22,7 +23,7 @@ from waypost.cli.import_choices import (
     parse_flags,
     profile_flags,
 )
-from waypost.cli.import_options import author_option, dry_run_option, file_argument, strict_option
+from waypost.cli.import_options import dry_run_option, file_argument, strict_option
 from waypost.cli.import_report import (
     SHOWN_PROBLEMS,
     conclude,
@@ -63,7 +64,7 @@ def command(
     site: str | None,
     dry_run: bool,
     replace: bool,
-    author: str | None,
+    author: str,
     profile: str | None,
     save_profile: str | None,
     **given: Any,
@@ -169,12 +170,12 @@ def _answer(totals: DictRow, zone: str | None) -> str:
     def shown(time: datetime) -> str:
         return f"{time.astimezone(find_zone(zone or 'UTC')):%Y-%m-%d %H:%M}"
 
+    multiplier = totals["multiplier"]
+    scaled = f", with its multiplier of {multiplier:g}" if multiplier != 1 else ""
     return (
         f"{totals['device']}: {totals['kwh_imported']:,.3f} kWh imported and "
         f"{totals['kwh_exported']:,.3f} kWh exported, from {shown(totals['since'])} to "
-        f"{shown(totals['until'])} ({zone or 'UTC'})"
-        + f", with its multiplier of {totals['multiplier']:g}"
-        * (totals["multiplier"] != 1)
+        f"{shown(totals['until'])} ({zone or 'UTC'}){scaled}"
     )
 
 
@@ -189,7 +190,7 @@ def _explain(files: list["MeterFile"], passed: list[str]) -> None:
 
 
 def _tell_of(stored: "Stored", tenant: str, replace: bool) -> None:
-    undo = _command(tenant, "imports", "undo", str(stored.import_id), "--reason", "REASON")
+    undo = _command(tenant, "meters", "undo-import", str(stored.import_id), "--reason", "REASON")
     if replace:
         say([f"Replaced {stored.replaced:,} stored readings"])
     if stored.counts["accepted"] or stored.counts["conflicts"] or stored.counts["waiting"]:

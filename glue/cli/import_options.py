@@ -1,7 +1,6 @@
 """The flags that every import has for reading its file."""
 
 import functools
-import getpass
 from collections.abc import Callable
 from typing import Any
 
@@ -66,22 +65,12 @@ def file_options(command: Callable[..., None]) -> Callable[..., None]:
     return decorated
 
 
-def _login() -> str | None:
-    try:
-        return getpass.getuser()
-    except (KeyError, OSError):  # A container's user may have no name.
-        return None
-
-
 file_argument = click.argument("file", metavar="FILE")
 dry_run_option = click.option(
     "--dry-run", is_flag=True, help="Show how the file would be read, and write nothing."
 )
 member_option = click.option(
     "--member", "members", metavar="NAME", multiple=True, help="Files of a zip; * is a wildcard."
-)
-author_option = click.option(
-    "--author", default=_login, help="For the record. Your login, if not given."
 )
 strict_option = click.option(
     "--strict",

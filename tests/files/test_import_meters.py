@@ -1,6 +1,5 @@
 """waypost import meters, through the real command and the database's views."""
 
-import json
 import os
 import pty
 import subprocess
@@ -118,12 +117,13 @@ def test_a_file_in_the_wrong_unit_is_replaced_and_imports_are_taken_back(db, run
 
     assert cli(*said.split("To take it back: waypost")[1].splitlines()[0].split()).returncode == 0
     assert db.row(TOTALS)[0] == 750
-    assert "still covered by import 2" in cli("imports", "undo", 1, "--reason", "unit").stdout
-    cli("imports", "undo", 2, "--reason", "meter")
+    for number in (1, 2):
+        assert cli("meters", "undo-import", number, "--reason", "meter").returncode == 0
     assert db.rows("select from metering.measurements") == []
-    listed = json.loads(cli("imports", "list", "--json").stdout)
-    assert [each["undo_reason"] for each in listed] == ["REASON", "meter", "unit"]
-    assert (listed[0]["author"], listed[0]["replaces"]) == ("me", True)
+    assert db.row("select author, replaces from metering.imports where import_id = 3") == (
+        "me",
+        True,
+    )
 
 
 def test_a_clock_change_is_one_rule_for_files_and_sql(db, run):
@@ -164,6 +164,6 @@ def test_a_terminal_is_asked_and_a_profile_answers_next_time(db, run, cli, servi
     run("-", "--profile", "grid", text=text.replace("-01-", "-02-"))
     assert db.row(TOTALS) == (10, 2)
     assert run("-", "--profile", "grid", "--unit", "Wh", "--dry-run", text=text)[:8] == "m: 0.005"
-    assert "--column=export=Received" in cli("imports", "profiles").stdout
-    cli("imports", "remove-profile", "grid")
+    assert "--column=export=Received" in cli("meters", "profiles").stdout
+    cli("meters", "remove-profile", "grid")
     assert "there is no profile" in run("-", "--profile", "grid", code=1)

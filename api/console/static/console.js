@@ -94,7 +94,8 @@ function unreachable() {
 
 // Sent from here, a refused form keeps its input, and reloading a page never sends it again.
 async function send(form, button) {
-  const body = new URLSearchParams(new FormData(form, button));
+  const fields = new FormData(form, button);
+  const body = form.enctype === "multipart/form-data" ? fields : new URLSearchParams(fields);
   if (button) button.disabled = true;
   try {
     const headers = { "X-Waypost-Form": "1" };

@@ -28,7 +28,7 @@ begin
     delete from metering.import_profile p where p.tenant_id = id and p.name = name;
     if not found then
         raise exception 'there is no profile "%"', left(name, 200)
-        using errcode = 'WP404', hint = 'See "waypost imports profiles".';
+        using errcode = 'WP404', hint = 'See "waypost meters profiles".';
     end if;
 end
 $$;

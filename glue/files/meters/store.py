@@ -102,7 +102,7 @@ def store(
     batches: Iterable[str],
     *,
     name: str,
-    author: str | None,
+    author: str,
     replace: bool,
 ) -> Stored:
     """One import, which can be taken back. One that replaces changes nothing until its end."""

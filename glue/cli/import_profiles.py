@@ -1,0 +1,32 @@
+"""waypost meters profiles and waypost meters remove-profile"""
+
+import shlex
+
+import click
+
+from waypost.cli.base import Target, json_option, print_rows, tenant_option, with_target
+from waypost.cli.metering import meters
+
+
+@meters.command()
+@tenant_option
+@json_option
+@with_target
+def profiles(target: Target, tenant: str, as_json: bool) -> None:
+    """The flags that "waypost import meters --save-profile" has kept."""
+    query = "select name, flags from metering.import_profiles where tenant = %s order by name"
+    with target.connect("meters") as db:
+        rows = db.execute(query, [tenant]).fetchall()
+    for row in rows if not as_json else ():
+        row["flags"] = shlex.join(row["flags"])
+    print_rows(rows, as_json, "No profiles.")
+
+
+@meters.command("remove-profile")
+@click.argument("name")
+@tenant_option
+@with_target
+def remove_profile(target: Target, tenant: str, name: str) -> None:
+    """Forget a profile for importing files."""
+    with target.connect("meters") as db:
+        db.execute("select metering.remove_import_profile(%s, %s)", [tenant, name])
