@@ -125,9 +125,9 @@ class Table:
         ]
 
     def _is_header(self, cells: list[str]) -> bool:
-        if cells[0] != self.header[0]:
+        if cells[0].lower() != self.header[0].lower():
             return False
-        return all(a == b for a, b in zip_longest(cells, self.header, fillvalue=""))
+        return all(a.lower() == b.lower() for a, b in zip_longest(cells, self.header, fillvalue=""))
 
     def _is_furniture(self, cells: list[str]) -> bool:
         first = cells[0] or next((cell for cell in cells if cell), "#")

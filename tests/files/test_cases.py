@@ -25,6 +25,12 @@ IMPORTS = {
     ),
     "reads --device r": ("epc,time", READ, "AAAA,soon", "XYZ,2026-03-02T08:00:00Z"),
     "device-map": ("device,location,antenna", "r,Dock,1", "r,Dock,x", "r,Dock,99999"),
+    "manifest --time-zone UTC": (
+        "load,oblpn,destination,ship_at",
+        "L1,S1,Shop,2026-03-02 08:00",
+        "L1,S2,Shop,soon",
+        ",S3,Shop,2026-03-02 08:00",
+    ),
     "beacons businesses": ("ID,Name,BeaconMajor", "1,Deli,", "x,Cafe,", "2,Pub,99999"),
 }
 

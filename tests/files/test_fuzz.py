@@ -12,8 +12,9 @@ import pytest
 
 from tests.files.readers import READERS, meters
 from tests.files.test_meter_layouts import HOME_ASSISTANT, SAME_HALF_HOURS, SAME_REGISTER
-from tests.files.test_table import workbook
-from tests.support.system import SAMPLES
+from tests.files.test_meter_structure import JSON, SLOTS, channel, feed, nem12, table, values
+from tests.files.test_table import old_workbook, workbook, zipped
+from tests.support.system import ROOT, SAMPLES
 from waypost.errors import WaypostError
 
 ROUNDS = int(os.environ.get("WAYPOST_FUZZ_ROUNDS", 600))
@@ -31,6 +32,12 @@ SEEDS = {
             *SAME_HALF_HOURS.values(),
             *SAME_REGISTER.values(),
             HOME_ASSISTANT,
+            *JSON.values(),
+            *(table(["Date", "Unit", *names], ["2024-03-31", "kWh", *row]) for names, row in SLOTS.values()),
+            nem12(channel("E1"), values(1, "V"), [400, 1, 9, "N"]),
+            feed((1, {}, [1, 2]), (2, {"flowDirection": 19}, [3])),
+            (ROOT / "tests/cases/files/stacked_tables.csv").read_text(),
+            (ROOT / "tests/cases/files/dated_total_row.csv").read_text(),
             "Date,06:00,12:00,18:00,24:00 / 2024-01-15,1,3,2,1 / 2024-01-16,1,3,2,1",
             "Fecha;Hora;Consumo_kWh / 29/10/2023;1;1 / 29/10/2023;2;0,5",
             "Date;Time;power;Voltage;Current / 1/2/07;23:59;0.3;240;1.4 / 2/2/07;00:00;0.3;240;1.4",
@@ -94,9 +101,11 @@ def test_damaged_text(kind):
 def test_damaged_archives_and_workbooks():
     rng, seen = random.Random(1), Counter()
     book = workbook(A=[["time", "kW"], ["2024-01-15 10:00", 1.5], [45425.5, 2]])
+    text = SEEDS["meters"][0]
+    others = [gzip.compress(text, mtime=0), zipped(a=text, b=book), old_workbook([["time", "kW"], [45425.5, 2]])]
     members = zipfile.ZipFile(io.BytesIO(book))
     for _ in range(ROUNDS // 10):
-        packed = bytearray(rng.choice([book, gzip.compress(SEEDS["meters"][0], mtime=0)]))
+        packed = bytearray(rng.choice([book, *others]))
         packed[rng.randrange(len(packed))] = rng.randrange(256)
         seen[outcome(meters, bytes(packed))] += 1
         victim = rng.choice(members.namelist())

@@ -8,7 +8,7 @@ import zipfile
 
 import pytest
 
-from tests.files.test_table import workbook
+from tests.files.test_table import workbook, zipped
 from tests.support.system import ROOT
 from waypost.errors import WaypostError
 from waypost.files import ReadOptions, limits, open_source
@@ -60,6 +60,13 @@ CASES = {
     "meters": ("meters", lambda: "meter,time,kW\n" + lines("m{n},{time},1", 10_001), "10,000 met"),
     "registers": ("meters", lambda: "sensor,time,kW\n" + lines("s{n},{time},1", 1001), "1,000 col"),
     "one time": ("meters", lambda: HEADER + lines("1705276800,{n}", 1001), "rows for one time"),
+    "zip members": ("meters", lambda: zipped(**{f"f{n}": HEADER for n in range(201)}), "1 to 200"),
+    "overlaps": (
+        "meters",
+        lambda: "from,to,kWh\n" + "".join(f"{1705276800 + n},{1705276801 + n},1\n{1705276800 + n},1706276800,1\n" for n in range(3000)),
+        "overlap one another",
+    ),
+    "json document": ("meters", lambda: '{"a":[' + '{"t":1},' * 3_000_000 + "1]}", "limit"),
     "readers": ("reads", lambda: "epc,reader\n" + lines("AAAA,r{n}", 10_001), "10,000 readers"),
     "json value": ("reads", lambda: '{"epc": "' + "A" * 20 * MIB + '"}', "longer than the limit"),
     "json depth": ("reads", lambda: '{"a":' * 100_000 + "\n{}", "2 rows"),

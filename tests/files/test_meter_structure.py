@@ -122,7 +122,7 @@ def test_48_half_hours_on_a_clock_change_are_doubted(read):
         on("2025-03-30")
     assert on("2025-03-30", "UTC") == day(0, 48, "03-30")
     assert len(on("2025-10-26")) == 48
-    assert "no extra hour" in read.warnings[0]
+    assert "no extra hour" in read.warnings[-1]
 
 
 def test_a_day_that_does_not_start_at_midnight_is_asked_about(read):
@@ -176,12 +176,26 @@ def test_a_column_is_the_whole_if_the_others_add_up_to_it(read):
 
 
 def test_the_column_that_tells_repeated_times_apart_is_found(read):
-    rows = ([f"2025-01-13 0{n}:00", *row] for n in range(8) for row in (["AI", A[n]], ["AE", B[n]]))
+    rows = ([f"2025-01-13 0{n}:00", *row] for n in range(8) for row in (["In", A[n]], ["Out", B[n]]))
     text = table(["Start,MQ,kWh"], *rows)
-    with pytest.raises(Question, match=r"'AE'.*'AI'"):
+    with pytest.raises(Question, match=r"'In'.*'Out'"):
         read(text)
-    rows = read(text, [("import", "AI"), ("export", "AE")])
+    rows = read(text, [("import", "In"), ("export", "Out")])
     assert (total(rows), total(rows, "out")) == (24, 37)
+
+
+def test_directions_and_units_are_known_by_their_cells(read):
+    rows = read(hourly("Start,MQ,Figure,In", ["AE"] * 8, A, ["kWh"] * 8))
+    assert (total(rows), total(rows, "out")) == (0, 24)
+    rows = read(hourly("Start,A+ (kWh),A- (kWh)", A, B))
+    assert (total(rows), total(rows, "out")) == (24, 37)
+
+
+def test_a_column_for_each_day_and_a_hole(read):
+    dates = [f"2025-01-{date}" for date in (13, 14, 15, 17)]
+    text = table(["Time", *dates], *([end, *[kwh] * 4] for end, kwh in zip(ENDS, VALUES, strict=True)))
+    assert read(text, units=["kWh"]) == [row for date in dates for row in day(0, 48, date[5:])]
+    assert read.warnings == ["the file has holes, whose energy is unknown: 1."]
 
 
 def test_mean_power_or_samples(read):

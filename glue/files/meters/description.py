@@ -23,6 +23,14 @@ def warnings(file: MeterFile) -> Iterator[str]:
     """What may make the answer differ from the bill."""
     if unused := file.choice.unused_energy:
         yield f"energy that is not used: {_some(unused)}. If it counts, name all with --column."
+    holes = sum(
+        count
+        for timing in file.trends.timings.values()
+        for gap, count in timing.gaps.items()
+        if gap > 1.5 * timing.step and gap not in timing.steady
+    )
+    if holes and file.has_intervals:
+        yield f"the file has holes, whose energy is unknown: {holes:,}."
     if days := file.placer.short_days:
         yield (
             f"the clocks went back on {listed(sorted(days))}, but the file has no extra hour. "

@@ -13,7 +13,7 @@ from waypost.files.cells import listed, name_key, quoted
 from waypost.files.meters.options import SHAPE_ROLES, VALUE_ROLES, MeterOptions
 from waypost.files.meters.sheet import Sheet
 from waypost.files.meters.time_columns import Stamp, find_slot_stamp, find_stamps, is_moment
-from waypost.files.meters.vocabulary import SHAPE_HEADERS, Meaning, meaning_of, split_amount
+from waypost.files.meters.vocabulary import SHAPE_HEADERS, UNITS, Meaning, meaning_of, split_amount
 from waypost.files.numbers import is_number
 from waypost.files.source import OtherFormat
 from waypost.files.table import Row, find_column
@@ -96,6 +96,7 @@ def find_layout(sheet: Sheet, options: MeterOptions) -> Layout:
         locate(sheet, name) for role, name in sheet.table.options.columns if role in VALUE_ROLES
     }
     _add_named_roles(sheet.header, sample, roles, by_hand)
+    _add_evident_roles(sample, roles, by_hand)
     _add_telling_column(sample, roles, by_hand)
     units = sorted(index for index, role in roles.items() if role == "unit")
     indexes = range(len(slots.others) + 1 if slots else 0, len(sheet.header))
@@ -118,6 +119,20 @@ def _sample(sheet: Sheet) -> list[list[str]]:
             f"{sheet.table.grid.source.name} holds no readings{bad}", "Export it again."
         )
     return [cells for cells in sample if _has_number(cells)] or sample  # Not section titles.
+
+
+def _add_evident_roles(
+    sample: list[list[str]], roles: dict[int, str], taken: set[int | None]
+) -> None:
+    """Columns of units, or of directions, under whatever header."""
+    for index in set(range(len(sample[0]))) - roles.keys() - taken:
+        cells = {row[index] for row in sample} - {""}
+        if not 0 < len(cells) <= 6 or any(len(cell.split()) > 3 for cell in cells):
+            continue
+        if any(cell[1:] and cell.lower() in UNITS for cell in cells):
+            roles[index] = "unit"
+        elif 2 in (ranks := [meaning_of(cell).rank for cell in cells]):
+            roles[index] = "type" if all(ranks) else "register"
 
 
 def _add_telling_column(

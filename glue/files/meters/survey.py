@@ -16,7 +16,8 @@ from waypost.files.questions import Ask, Question
 from waypost.files.times import TimeSurvey, parse_clock, split_time
 
 _SAMPLED_TIMES = 200
-_WATCHED_ROWS = 3000
+_WATCHED_ROWS = 40_000  # A year of quarter-hours, which may have a column for each day.
+_DISORDER = timedelta.max
 _LAST_HOUR = timedelta(hours=23)
 
 
@@ -43,18 +44,24 @@ class Survey:
 
 
 class _Days:
-    """Follows the times of day in each series' first rows."""
+    """Follows each day's times, to learn whether 00:00 is written first in it or last."""
 
     def __init__(self) -> None:
-        self._days: dict[Hashable, tuple[str, timedelta, timedelta]] = {}
+        self._latest: dict[Hashable, timedelta] = {}
+        self._votes = 0
 
-    def ends_with_zero(self, series: Hashable, date: str, clock: str) -> bool:
+    def see(self, series: Hashable, date: str, clock: str) -> None:
         date, clock = (date, clock) if clock else split_time(date)
         if ":" not in clock or not (parsed := parse_clock(clock)):
-            return False
-        day, first, last = self._days.get(series, ("", parsed[0], parsed[0]))
-        self._days[series] = date, first if day == date else parsed[0], parsed[0]
-        return day == date and not parsed[0] and timedelta() < first < _LAST_HOUR <= last
+            return
+        time, latest = parsed[0], self._latest.get((series, date))
+        if not time:
+            self._votes += 1 if latest and _LAST_HOUR <= latest < _DISORDER else -1
+        self._latest[series, date] = time if latest is None or time >= latest else _DISORDER
+
+    @property
+    def end_with_zero(self) -> bool:
+        return self._votes > 0
 
 
 def survey_file(layout: Layout, tick: Callable[[], None]) -> Survey:
@@ -77,8 +84,8 @@ def survey_file(layout: Layout, tick: Callable[[], None]) -> Survey:
         survey.has_midnight_as_24 |= clock.startswith("24:00") or " 24:00" in date or "T24:" in date
         labels = layout.labels(cells)
         meter = "" if device is None else cells[device]
-        if number < _WATCHED_ROWS:
-            survey.wraps_midnight |= days.ends_with_zero((meter, labels), date, clock)
+        if number < _WATCHED_ROWS and not is_numbered:
+            days.see((meter, labels), date, clock)
         texts = {}
         for index in layout.values:
             text, unit = layout.amount(cells, index)
@@ -100,6 +107,7 @@ def survey_file(layout: Layout, tick: Callable[[], None]) -> Survey:
                 f"{MAX_CHANNELS:,} columns and registers",
                 "Pick some with --where HEADER=VALUE, or split the file.",
             )
+    survey.wraps_midnight = days.end_with_zero
     survey.counts = Counter({Channel(*channel): count for channel, count in counts.items()})
     return survey
 

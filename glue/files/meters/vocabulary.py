@@ -44,6 +44,7 @@ _FILE_EXPORT = re.compile(
     r"\b(?:csv|data|excel|file|report) export\b|\bexport(?:ed)?\W+(?:\d|(?:on|at|by|of|date)\b).*",
     re.IGNORECASE,
 )
+_SIGNED = re.compile(r"(?<![\w-])(?:[AP][+-]|[+-][AP])(?![\w-])")  # A+ and A-, as on meters.
 _PLURAL = re.compile(r"wh(?:rs?|s)$")
 _MILLI = re.compile(r"(?<![A-Za-z])m(Wh|W|V)(?![A-Za-z])")
 _PRICE_OR_DENSITY = re.compile(r"[€$£°]|/ ?[kM]Wh|/ ?m[2²]", re.IGNORECASE)
@@ -104,7 +105,7 @@ _FOREIGN = _any(
     "costs?, kost*, *price*, "
     "prijs, *preis, prix, pris, charges, eur, gbp, usd, sek, nok, dkk, co2, *temperatu*, temp, "
     r"max*, (?<!\d )min, minimum, fund, lag, lead, react(?:ive)? energy, blindarbeit, battery, "
-    "charged, discharged, minus, forecast, status, quality, flag, indicator"
+    "charged, discharged, minus, forecast, status, quality, flag, indicator, r[ie]$"
 )
 _QUANTITIES = (
     ("power_factor", _any("power ?factor, pf, cos ?phi, cos φ, leistungsfaktor")),
@@ -121,7 +122,7 @@ _DIRECTIONS = (
         "export",
         2,
         _any(
-            "export*, exp, from customer, inje[ck]t*, feed ?in, fed, returned, return, ret, "
+            "export*, exp, ae$, from customer, inje[ck]t*, feed ?in, fed, returned, return, ret, "
             "to grid, sold, *einspeis*, terug*, invoeding, gelvr, inmat*, innmat*, myynti, "
             r"immess*, vertid*, 2 (?:8|29) \d, 28[012]"
         ),
@@ -130,7 +131,7 @@ _DIRECTIONS = (
         "import",
         2,
         _any(
-            "import*, imp, to customer, offtake, from grid, grid consumption, purchased, "
+            "import*, imp, ai$, to customer, offtake, from grid, grid consumption, purchased, "
             r"*bezug*, afname, levering, prelev*, soutir*, uttag, uttak, osto, "
             r"1 (?:8|29) \d, 18[012]"
         ),
@@ -212,7 +213,7 @@ def split_amount(cell: str) -> tuple[str, str]:
 
 @lru_cache(maxsize=4096)
 def meaning_of(text: str) -> Meaning:
-    name = plain(text)
+    name = plain(_SIGNED.sub(lambda found: " import " if "+" in found[0] else " export ", text))
     unit = find_unit(text)
     quantity = unit.quantity if unit else next((q for q, p in _QUANTITIES if p.search(name)), "")
     direction, rank = next(((d, r) for d, r, p in _DIRECTIONS if p.search(name)), ("", 0))
