@@ -33,7 +33,10 @@ SEEDS = {
             *SAME_REGISTER.values(),
             HOME_ASSISTANT,
             *JSON.values(),
-            *(table(["Date", "Unit", *names], ["2024-03-31", "kWh", *row]) for names, row in SLOTS.values()),
+            *(
+                table(["Date", "Unit", *names], ["2024-03-31", "kWh", *row])
+                for names, row in SLOTS.values()
+            ),
             nem12(channel("E1"), values(1, "V"), [400, 1, 9, "N"]),
             feed((1, {}, [1, 2]), (2, {"flowDirection": 19}, [3])),
             (ROOT / "tests/cases/files/stacked_tables.csv").read_text(),
@@ -102,7 +105,11 @@ def test_damaged_archives_and_workbooks():
     rng, seen = random.Random(1), Counter()
     book = workbook(A=[["time", "kW"], ["2024-01-15 10:00", 1.5], [45425.5, 2]])
     text = SEEDS["meters"][0]
-    others = [gzip.compress(text, mtime=0), zipped(a=text, b=book), old_workbook([["time", "kW"], [45425.5, 2]])]
+    others = [
+        gzip.compress(text, mtime=0),
+        zipped(a=text, b=book),
+        old_workbook([["time", "kW"], [45425.5, 2]]),
+    ]
     members = zipfile.ZipFile(io.BytesIO(book))
     for _ in range(ROUNDS // 10):
         packed = bytearray(rng.choice([book, *others]))

@@ -63,7 +63,13 @@ CASES = {
     "zip members": ("meters", lambda: zipped(**{f"f{n}": HEADER for n in range(201)}), "1 to 200"),
     "overlaps": (
         "meters",
-        lambda: "from,to,kWh\n" + "".join(f"{1705276800 + n},{1705276801 + n},1\n{1705276800 + n},1706276800,1\n" for n in range(3000)),
+        lambda: (
+            "start time,end time,kWh\n"
+            + "".join(
+                f"{1705276800 + n},{1705276801 + n},1\n{1705276800 + n},1706276800,1\n"
+                for n in range(3000)
+            )
+        ),
         "overlap one another",
     ),
     "json document": ("meters", lambda: '{"a":[' + '{"t":1},' * 3_000_000 + "1]}", "limit"),

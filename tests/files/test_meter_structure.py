@@ -48,7 +48,7 @@ SLOTS = {
     "in brackets": ([f"[{end}]" for end in ENDS], VALUES),
     "without colons": ([f"hr{end.replace(':', '')}" for end in ENDS], VALUES),
     "bare numbers, with spares": (range(1, 51), VALUES),
-    "letters": ([a + b for a in "qrstuvxz" for b in "defgjn"], VALUES),
+    "letters": ([a + b for a in "qjstuvxz" for b in "defgjn"], VALUES),
     "flags after": (between(STARTS, "Type"), between(VALUES, "A")),
     "flags that are numbers": (between(ENDS, "Q"), between(VALUES, 0)),
     "flags before": (
@@ -176,7 +176,9 @@ def test_a_column_is_the_whole_if_the_others_add_up_to_it(read):
 
 
 def test_the_column_that_tells_repeated_times_apart_is_found(read):
-    rows = ([f"2025-01-13 0{n}:00", *row] for n in range(8) for row in (["In", A[n]], ["Out", B[n]]))
+    rows = (
+        [f"2025-01-13 0{n}:00", *row] for n in range(8) for row in (["In", A[n]], ["Out", B[n]])
+    )
     text = table(["Start,MQ,kWh"], *rows)
     with pytest.raises(Question, match=r"'In'.*'Out'"):
         read(text)
@@ -193,7 +195,9 @@ def test_directions_and_units_are_known_by_their_cells(read):
 
 def test_a_column_for_each_day_and_a_hole(read):
     dates = [f"2025-01-{date}" for date in (13, 14, 15, 17)]
-    text = table(["Time", *dates], *([end, *[kwh] * 4] for end, kwh in zip(ENDS, VALUES, strict=True)))
+    text = table(
+        ["Time", *dates], *([end, *[kwh] * 4] for end, kwh in zip(ENDS, VALUES, strict=True))
+    )
     assert read(text, units=["kWh"]) == [row for date in dates for row in day(0, 48, date[5:])]
     assert read.warnings == ["the file has holes, whose energy is unknown: 1."]
 

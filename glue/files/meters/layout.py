@@ -109,7 +109,9 @@ def _sample(sheet: Sheet) -> list[list[str]]:
     """The first rows. Of a day's numbered slots, one stands for all."""
     slot = len(sheet.slots.others) if sheet.slots and sheet.slots.per_day else None
     wanted = (
-        cells for row, cells in sheet if not row.problem and (slot is None or cells[slot] == "1")
+        cells[: len(sheet.header)]
+        for row, cells in sheet
+        if not row.problem and (slot is None or cells[slot] == "1")
     )
     with closing(wanted) as rows:
         sample = list(islice(rows, max(5, min(_SAMPLE_ROWS, 20_000 // len(sheet.header)))))
