@@ -120,7 +120,8 @@ def _sample(sheet: Sheet) -> list[list[str]]:
         raise OtherFormat(
             f"{sheet.table.grid.source.name} holds no readings{bad}", "Export it again."
         )
-    return [cells for cells in sample if _has_number(cells)] or sample  # Not section titles.
+    own = len(sheet.header) - 2 * sheet.is_stacked
+    return [cells for cells in sample if _has_number(cells[:own])] or sample  # Not section titles.
 
 
 def _add_evident_roles(

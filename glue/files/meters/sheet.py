@@ -47,12 +47,12 @@ class Sheet:
 
     def _titled(self) -> Iterator[tuple[Row, list[str]]]:
         """Rows without a date are held back, as a header may follow and make them its title."""
-        title, headers, own = _joined(self.titles), 0, max(len(self.titles), 1)
+        title, headers, own = _direction(self.titles), 0, max(len(self.titles), 1)
         held: list[Row] = []
         for row in self.table:
             if self.table.headers_passed > headers:
                 headers = self.table.headers_passed
-                title = _joined([each.cells for each in held[-own:]])
+                title = _direction([each.cells for each in held[-own:]])
                 del held[-own:]
             if len(held) < 100 and not any(map(is_date, row.cells[:16])):
                 held.append(row)
@@ -90,10 +90,10 @@ class Sheet:
             )
 
 
-def _joined(lines: list[list[str]]) -> str:
-    """What a title says of its table's direction or tariff, and not of the file's own export."""
-    texts = (without_file_export(" ".join(filter(None, cells))) for cells in lines)
-    return " ".join(t for t in texts if meaning_of(t).direction or meaning_of(t).part[1:])[:200]
+def _direction(lines: list[list[str]]) -> str:
+    """The last line of a title that tells of a direction or a tariff."""
+    texts = (without_file_export(" ".join(filter(None, cells))) for cells in reversed(lines))
+    return next((t for t in texts if meaning_of(t).direction or meaning_of(t).part[1:]), "")
 
 
 def _fill(cell: str) -> int:
