@@ -111,7 +111,7 @@ def answered(question: Question, flags: list[str]) -> list[str]:
     answers = [flag for ask in question.asks for flag in _ask(ask)]
     if set(answers) <= set(flags):
         raise question
-    return [*flags, *answers]
+    return [*(flag for flag in flags if flag != question.replaces), *answers]
 
 
 def _ask(ask: Ask) -> Iterator[str]:

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
+from psycopg.errors import Diagnostic
 from psycopg.rows import DictRow
 
 from waypost import migrate
@@ -113,6 +114,7 @@ def command(
             return
         if site:
             _add_meters(db, tenant, site, site_zone or zone, unknown)
+        db.add_notice_handler(_pass_on)
         with naming_refused_lines(db, tenant, "metering.rows", "$.line"), progress() as report:
             batches, name = rows.batches(report, "Importing"), plain(Path(file).name)[-200:]
             stored = store(db, tenant, files, batches, name=name, author=author, replace=replace)
@@ -187,6 +189,12 @@ def _explain(files: list["MeterFile"], passed: list[str]) -> None:
         set_aside(bad["reason"] for bad in file.stage.rejected())
         warn(warnings(file))
     warn(f"a file is passed over: {reason}" for reason in passed)
+
+
+def _pass_on(notice: Diagnostic) -> None:
+    """Such as that a correction still applies to what was replaced."""
+    if notice.severity_nonlocalized == "WARNING":
+        warn([f"{notice.message_primary}. {notice.message_hint or ''}".strip()])
 
 
 def _tell_of(stored: "Stored", tenant: str, replace: bool) -> None:

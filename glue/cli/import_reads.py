@@ -46,7 +46,7 @@ def command(
     """Import tag reads from Zebra, Impinj or Waypost JSON, a table, or a zip of them.
 
     Safe to repeat. "-" is standard input.
-    --column takes epc, time, date, device, antenna and rssi.
+    --column takes epc, time, date, device, antenna, rssi and direction.
     """
     from waypost.files.tag_events import TagReadOptions
     from waypost.files.tag_reads import open_tag_reads

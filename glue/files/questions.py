@@ -17,6 +17,8 @@ class Ask(NamedTuple):
 class Question(WaypostError):
     """The file can mean several things. The hint names the flags, and favours none of them."""
 
+    replaces = ""  # A flag that was too vague, and gives way to the answers.
+
     def __init__(self, message: str, hint: str, *asks: Ask) -> None:
         super().__init__(message, hint)
         self.asks = asks

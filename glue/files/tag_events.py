@@ -25,6 +25,7 @@ COLUMNS = (
     Column("device", "reader", "reader name", "hostname", "device id", "reader id"),
     Column("antenna", "antenna port", "antenna id", "ant"),
     Column("rssi", "peak rssi", "rssi dbm", "max rssi"),
+    Column("direction"),
 )
 _SPACED_HEX = re.compile(r"(?:0x)?((?:[0-9a-f]{2}[ :-]?)+)", re.IGNORECASE)
 _LOCAL_TIME = re.compile(r"\d{4}-\d\d-\d\d[T ][\d:.]+")
@@ -157,6 +158,8 @@ def _row_event(row: Row, dates: TimeFormat, numbers: NumberFormat, times: ReadTi
             "antenna": parse_integer(row["antenna"]),
             "rssi": numbers.parse(row["rssi"]),
         }
+        if row["direction"].lower() in ("in", "out"):
+            read["direction"] = row["direction"]
     except BadValue as error:
         record = json.dumps(row.record(), ensure_ascii=False)
         return _named(Event(row.line, record, error.message), row["device"])

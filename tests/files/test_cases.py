@@ -98,3 +98,10 @@ def test_every_import_names_its_bad_lines_and_ends_alike(run, tmp_path):
         file.write_text("\n".join([header, bad[1]]))
         with pytest.raises(WaypostError, match="every row was rejected"):
             run(*command.split(), file)
+
+
+def test_a_column_of_directions_for_tag_reads(db, run, tmp_path):
+    other = READ.replace("71", "72")
+    (tmp_path / "file").write_text(f"epc,time,Direction\n{READ},OUT\n{other},north")
+    run("reads", tmp_path / "file", "--device", "r")
+    assert db.column("select direction from iot.tag_reads order by epc") == ["out", None]

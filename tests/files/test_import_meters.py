@@ -111,8 +111,13 @@ def test_a_file_in_the_wrong_unit_is_replaced_and_imports_are_taken_back(db, run
     assert "0 accepted, 0 duplicates, 0 rejected, 2 conflicts" in said
     assert "--replace" in said
     assert db.row(TOTALS)[0] == 750
+    fix = db.value(
+        "select metering.correct('default', 'scale', 'unit', device => 'm', factor => 0.001)"
+    )
     said = run("-", "--device", "m", "--unit", "Wh", "--replace", "--author", "me", text=text)
     assert "Replaced 2 stored readings" in said
+    assert f"Warning: correction {fix} (scale) still applies" in said
+    db.execute("select metering.undo_correction('default', %s, 'replaced')", fix)
     assert db.row(TOTALS)[0] == 0.75
 
     assert cli(*said.split("To take it back: waypost")[1].splitlines()[0].split()).returncode == 0

@@ -1,52 +1,21 @@
 """Choosing which channels of a file feed which field: by name, and by how their numbers relate."""
 
 from collections import defaultdict
-from dataclasses import dataclass, field, replace
-from itertools import pairwise
-from math import isclose
+from dataclasses import dataclass, replace
 
 from waypost.errors import WaypostError
 from waypost.files.cells import name_key
 from waypost.files.meters import vocabulary
 from waypost.files.meters.layout import Channel, Layout, locate
 from waypost.files.meters.options import VALUE_ROLES, MeterOptions
+from waypost.files.meters.series import ENERGY, POWER, Series, all_series, is_sum, which_of
 from waypost.files.meters.survey import Survey
-from waypost.files.meters.units import PLAIN_UNITS, channel_meaning, default_units
-from waypost.files.meters.vocabulary import Meaning, Unit, find_unit, meaning_of, plain
-from waypost.files.questions import Ask, Question, one_of
+from waypost.files.meters.units import PLAIN_UNITS, default_units
+from waypost.files.meters.vocabulary import Meaning, find_unit, meaning_of, plain
+from waypost.files.questions import Question, one_of
 from waypost.files.source import OtherFormat
 
-ENERGY = ("import", "export")
-POWER = ("power", "export_power")
 _ORDER = (*ENERGY, *POWER, *VALUE_ROLES)
-
-
-@dataclass(eq=False)
-class Series:
-    """A tariff, a phase or the whole of a field. Its rows may come in several units."""
-
-    name: str
-    selector: str  # What --column takes for it.
-    meaning: Meaning
-    units: dict[Channel, Unit | None] = field(default_factory=dict)
-    count: int = 0
-    role: str = ""
-    sample: dict[int, float] = field(default_factory=dict)  # Its first values, by their time.
-
-    @property
-    def is_register(self) -> bool:
-        """By its name, or as its first values move one way: for long, or by little."""
-        if self.meaning.kind in ("register", "interval"):
-            return self.meaning.kind == "register"
-        values = [value for _, value in sorted(self.sample.items()) if value]
-        steps = [(b - a) / abs(a) for a, b in pairwise(values) if a != b]
-        against = min(sum(step > 0 for step in steps), sum(step < 0 for step in steps))
-        are_small = all(abs(step) < 0.02 for step in steps)
-        return len(values) > 2 and against * 20 <= len(steps) and (are_small or len(steps) >= 12)
-
-    @property
-    def channel(self) -> Channel:
-        return next(iter(self.units))
 
 
 @dataclass
@@ -60,7 +29,7 @@ class Choice:
 
 def choose_series(layout: Layout, survey: Survey, options: MeterOptions) -> Choice:
     defaults, origin = default_units(layout, options.units)
-    every = _all_series(layout, survey, defaults)
+    every = all_series(layout, survey, defaults)
     stated = [pair for pair in layout.sheet.table.options.columns if pair[0] in VALUE_ROLES]
     chosen = _by_hand(layout, every, stated) if stated else _by_name(layout, every, options)
     chosen = _with_units(chosen, is_stated=bool(stated))
@@ -98,27 +67,6 @@ def _is_stray(channel: Channel, chosen: list[Series], survey: Survey) -> bool:
     return not is_foreign and survey.counts[channel] * 10 < most
 
 
-def _all_series(layout: Layout, survey: Survey, defaults: list[Unit]) -> list[Series]:
-    found: dict[tuple[object, ...], Series] = {}
-    for channel, count in sorted(survey.counts.items()):
-        meaning = channel_meaning(layout, channel, defaults)
-        labels = tuple(map(name_key, channel.labels))
-        header = layout.sheet.names[channel.column]
-        size = meaning.unit.per_stored_unit if meaning.unit else 1
-        is_unique = header and layout.sheet.names.count(header) == 1
-        selector = next(iter(channel.labels), header if is_unique else str(channel.column + 1))
-        name = layout.channel_name(channel._replace(unit=""))
-        name += f" in column {channel.column + 1}" * bool(header and not is_unique)
-        series = found.setdefault(
-            (channel.column, labels, meaning.quantity, meaning.is_foreign),
-            Series(name, selector, meaning),
-        )
-        series.units[channel] = meaning.unit
-        series.count += count
-        series.sample |= {time: value / size for time, value in survey.values(channel).items()}
-    return list(found.values())
-
-
 def _role(meaning: Meaning) -> str:
     if meaning.quantity in ("", "energy"):
         return meaning.direction or "import"
@@ -150,36 +98,10 @@ def _by_hand(layout: Layout, every: list[Series], stated: list[tuple[str, str]])
             chosen[id(series)] = series
         for each in {series.role for series in found}:
             if not _belong_together(each, rivals := [s for s in found if s.role == each]):
-                raise _which(f"Several things could be the meter's {role}", rivals, [])
+                question = which_of(f"Several things could be the meter's {role}", rivals, [])
+                question.replaces = f"--column={role}={name}"
+                raise question
     return list(chosen.values())
-
-
-def _which(doubt: str, rivals: list[Series], settled: list[Series]) -> Question:
-    """No candidate is put forward: with one part of several, the total would look right too."""
-    roles = ["power"] if rivals[0].role in POWER else list(ENERGY)
-
-    def flag(role: str, series: Series) -> list[str]:
-        return [f"--column={'export' if role == 'export_power' else role}={series.selector}"]
-
-    def shown(series: Series) -> str:
-        values = series.sample.values()
-        return series.name + (f" ({min(values):.10g} to {max(values):.10g})" if values else "")
-
-    return Question(
-        f"{doubt}: {', '.join(map(shown, rivals[:12]))}" + " and more" * bool(rivals[12:]),
-        "Name every one that counts, with "
-        + " or ".join(f"--column {role}=NAME" for role in roles)
-        + ". Those of one role are added up, and the others left out.",
-        *(
-            Ask(
-                "--column",
-                {role: flag(role, each) for role in roles} | {"not used": []},
-                shown(each),
-            )
-            for each in rivals
-        ),
-        *(Ask("--column", {each.role: flag(each.role, each)}) for each in settled),
-    )
 
 
 def _check_unit(series: Series, role: str) -> None:
@@ -217,7 +139,7 @@ def _by_name(layout: Layout, every: list[Series], options: MeterOptions) -> list
     for role in open_roles:
         if role in ENERGY or (role in POWER and not has_energy):
             kin = ENERGY if role in ENERGY else POWER
-            raise _which(
+            raise which_of(
                 f"Several things could be the meter's {role.replace('_', ' ')}",
                 [series for each in kin for series in best.get(each, [])],
                 [s for s in chosen if s.role not in kin and s.meaning.unit],
@@ -238,32 +160,23 @@ def _check_directions(layout: Layout, chosen: list[Series], candidates: list[Ser
         if series not in inward and series.meaning.unit and not series.meaning.direction
         if any(series.sample.values()) and series.is_register == inward[0].is_register
         if not any(
-            _is_sum(*pair)
+            is_sum(*pair)
             for pair in ((series, inward), (inward[0], _others(candidates, inward[0])))
         )
     ]
     if unexplained and inward[0].meaning.direction:
         doubt = "The file does not say which way all of its energy flows"
-        raise _which(doubt, inward + outward + unexplained, others)
+        raise which_of(doubt, inward + outward + unexplained, others)
     titles = (meaning_of(vocabulary.without_file_export(text)) for text in layout.sheet.title)
     is_titled_outward = any(
         meaning.direction == "export" and meaning.rank == 2 for meaning in titles
     )
     if is_titled_outward and not outward and not inward[0].meaning.direction:
-        raise _which("The title speaks of export, and the header of no direction", inward, others)
+        raise which_of("The title speaks of export, and the header of no direction", inward, others)
 
 
 def _others(every: list[Series], one: Series) -> list[Series]:
     return [series for series in every if series is not one]
-
-
-def _is_sum(whole: Series, parts: list[Series]) -> bool:
-    fits = [
-        isclose(value, sum(part.sample.get(time, 0) for part in parts), rel_tol=0.02, abs_tol=0.002)
-        for time, value in whole.sample.items()
-        if value
-    ]
-    return len(parts) > 1 and sum(fits) > 0.9 * len(fits)
 
 
 def _without_production(chosen: list[Series]) -> list[Series]:
@@ -294,10 +207,12 @@ def _best(candidates: list[Series], prefers_register: bool) -> list[Series]:
         candidates = [s for s in candidates if s.is_register == prefers_register or s in idle]
     candidates = [series for series in candidates if series.meaning.rank == 1] or candidates
     wholes = [series for series in candidates if not series.meaning.part]
+    if len(wholes) == 1 and wholes[0].role not in ENERGY + POWER:
+        return wholes
     totals = [
         whole
         for whole in wholes
-        if _is_sum(whole, _others(candidates, whole))
+        if is_sum(whole, _others(candidates, whole))
         or (len(wholes) == 1 and vocabulary.TOTAL.search(plain(whole.name)))
     ]
     return totals if len(totals) == 1 else candidates

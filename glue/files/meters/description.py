@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 
 from waypost.files.cells import listed
-from waypost.files.meters.channels import POWER
 from waypost.files.meters.meter_file import MeterFile
+from waypost.files.meters.series import POWER
 
 _MOST_IGNORED = 12
 

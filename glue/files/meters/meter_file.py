@@ -7,13 +7,14 @@ from typing import Any
 
 from waypost.errors import WaypostError
 from waypost.files.cells import listed, quoted
-from waypost.files.meters.channels import ENERGY, POWER, choose_series
+from waypost.files.meters.channels import choose_series
 from waypost.files.meters.formats import open_sheet
 from waypost.files.meters.intervals import Intervals, find_marks, instant
 from waypost.files.meters.layout import find_layout, locate
 from waypost.files.meters.options import MeterOptions
 from waypost.files.meters.placing import Lookups, Placer, parse_duration
 from waypost.files.meters.readings import RowReader
+from waypost.files.meters.series import ENERGY, POWER
 from waypost.files.meters.sheet import Sheet
 from waypost.files.meters.stage import SECOND, Moment, Stage
 from waypost.files.meters.survey import Survey, check_devices, survey_file

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 
 from waypost.errors import WaypostError
-from waypost.files.meters.channels import ENERGY, Series
+from waypost.files.meters.series import ENERGY, Series
 from waypost.files.meters.stage import SECOND, Moment
 from waypost.files.questions import either
 
