@@ -14,7 +14,7 @@ def test_a_file_is_asked_about_and_then_imported_with_a_profile(db, page, link_f
     db.execute("select metering.add_device('default', 's', 'm')")
     db.execute("select metering.save_import_profile('default', 'grid', '{--unit=Wh}')")
     page.goto(link_for())
-    page.goto("/console/energy/upload")
+    page.goto("/console/energy/imports/upload")
     page.set_input_files("[name=file]", FILE)
     page.fill("[name=device]", "m")
     page.click("[value=check]")

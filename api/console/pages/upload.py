@@ -69,4 +69,4 @@ async def _run_import(url: str, name: str, content: bytes, flags: list[str]) -> 
     return said
 
 
-router = Router("/energy/upload", route_handlers=[form, upload])
+router = Router("/energy/imports/upload", route_handlers=[form, upload])

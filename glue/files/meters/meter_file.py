@@ -14,7 +14,7 @@ from waypost.files.meters.layout import find_layout, locate
 from waypost.files.meters.options import MeterOptions
 from waypost.files.meters.placing import Lookups, Placer, parse_duration
 from waypost.files.meters.readings import RowReader
-from waypost.files.meters.series import ENERGY, POWER
+from waypost.files.meters.series import POWER
 from waypost.files.meters.sheet import Sheet
 from waypost.files.meters.stage import SECOND, Moment, Stage
 from waypost.files.meters.survey import Survey, check_devices, survey_file
@@ -207,9 +207,7 @@ class MeterFile:
     def _read(self) -> Trends:
         tick = ticker(self._report, "Reading", self.grid.source.fraction_read)
         self.reader.read(self.stage, tick, marks_ends=self._marks_ends)
-        series = enumerate(self.choice.series)
-        amounts = {n for n, s in series if s.role in ENERGY and s.meaning.kind != "register"}
-        self.total_lines = remove_totals(self.stage, amounts)
+        self.total_lines = remove_totals(self.stage, self.choice.series)
         tick = ticker(self._report, "Checking", self.stage.readings)
         return find_trends(self.stage.moments(), tick)
 

@@ -4,15 +4,18 @@ from collections import Counter
 from math import isclose
 
 from waypost.errors import WaypostError
+from waypost.files.meters.series import ENERGY, Series
 from waypost.files.meters.stage import Reading, Stage
 
 _TOLERANCE = 0.002  # The rows are rounded, and their total may not be.
 _FEWEST_PARTS = 4
 
 
-def remove_totals(stage: Stage, energy: set[int]) -> list[int]:
-    """Take them out of the stage, and give their lines. `energy` numbers the series that add up."""
-    return sorted(_spanning(stage, energy) + _outermost(stage, energy))
+def remove_totals(stage: Stage, chosen: list[Series]) -> list[int]:
+    """Take them out of the stage, and give their lines."""
+    energy = {n for n, s in enumerate(chosen) if s.role in ENERGY and s.meaning.kind != "register"}
+    wandering = {n for n in energy if not chosen[n].is_register}
+    return sorted(_spanning(stage, energy) + _outermost(stage, wandering))
 
 
 def _spanning(stage: Stage, energy: set[int]) -> list[int]:
