@@ -55,6 +55,21 @@ class Workload:
         return [next(self._passes) for _ in range(count)]
 
 
+def contested(seconds: int) -> list[Batch]:
+    """Forty tags lie between four readers, which read them 1,000 times a second in all."""
+    rng, start = random.Random(3), datetime(2025, 1, 1, tzinfo=UTC)
+
+    def event(moment: float, serial: int, reader: int) -> dict[str, Any]:
+        data = {"idHex": basket_epc(serial), "peakRssi": rng.randint(-60, -50) - 4 * reader}
+        return zebra_event("INVENTORY", start + timedelta(seconds=moment), data | {"antenna": 1})
+
+    return [
+        Batch(f"reader-{r}", [event(at + n / 250 + r / 1000, n % 40, r) for n in range(BATCH)])
+        for at in range(0, seconds, 4)
+        for r in range(4)
+    ]
+
+
 def as_payloads(batches: list[Batch]) -> list[tuple[str, str]]:
     return [(batch.device, json.dumps(batch.events)) for batch in batches]
 

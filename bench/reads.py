@@ -13,6 +13,7 @@ from bench._reads import (
     Batch,
     Workload,
     as_payloads,
+    contested,
     map_readers,
     store_and_track,
     store_beside_worker,
@@ -92,6 +93,10 @@ def run(bench: Bench) -> None:
     with _filled(bench, workload, history // 2, both) as (db, _):
         worst, bare = _rates(db, workload.take(timed // 2), both)
         bench.ratio("every read a movement", worst, bare, "reads/s", "bare deduplicating insert")
+
+    with _filled(bench, Workload(assets), 0, both) as (db, _):
+        fought, bare = _rates(db, contested(bench.size(100, 20)), both)
+        bench.ratio("every read contested", fought, bare, "reads/s", "bare deduplicating insert")
 
     workload = Workload(10 * assets)
     with _filled(bench, workload, 10 * history, [store_and_track]) as (db, _):

@@ -1,6 +1,6 @@
 """Assets, their movements, stock, and the device map."""
 
-from datetime import datetime
+from datetime import datetime, timedelta
 from typing import Annotated
 
 import msgspec
@@ -48,6 +48,25 @@ class Movement(msgspec.Struct):
 class Stock(msgspec.Struct):
     location: str
     assets: int
+
+
+class Dwell(Stock):
+    stays: int
+    open_stays: int
+    mean_dwell: timedelta
+    median_dwell: timedelta
+    longest_dwell: timedelta
+
+
+class TagRead(msgspec.Struct):
+    device: str
+    epc: str
+    read_at: datetime
+    antenna: int | None
+    rssi: float | None
+    direction: str | None
+    received_at: datetime
+    corrected_at: datetime
 
 
 class Renaming(msgspec.Struct, forbid_unknown_fields=True):
@@ -137,6 +156,35 @@ async def get_stock(
     return msgspec.convert(rows, list[Stock])
 
 
+@get("/dwell-times")
+async def get_dwell_times(
+    store: Db,
+    tenant: Tenant,
+    since: FromQuery[datetime | None] = None,
+    until: FromQuery[datetime | None] = None,
+) -> list[Dwell]:
+    """How long assets stay at each location; by default, over the last 30 days."""
+    query = "select * from tracking.dwell_times(%s, %s, %s)"
+    return msgspec.convert(await store.rows(query, [tenant, since, until]), list[Dwell])
+
+
+@get("/tag-reads")
+async def list_tag_reads(
+    store: Db,
+    tenant: Tenant,
+    device: FromQuery[str | None] = None,
+    epc: FromQuery[str | None] = None,
+    since: FromQuery[datetime | None] = None,
+    until: FromQuery[datetime | None] = None,
+    after: After = None,
+    limit: Limit = 100,
+) -> Page[TagRead]:
+    """Raw reads, latest first; optionally of one device or tag, or in a range of time."""
+    query = "select * from iot.list_tag_reads(%s, %s, %s, %s, %s, %s, %s)"
+    rows = await store.rows(query, [tenant, device, epc, since, until, after, limit])
+    return page(rows, TagRead, limit)
+
+
 @post("/locations/rename", status_code=204, opt={"scope": "admin"})
 async def rename_location(store: Db, tenant: Tenant, data: JSONBody[Renaming]) -> None:
     """Give a location another name, in its history too."""
@@ -182,6 +230,8 @@ router = Router(
         list_asset_movements,
         list_movements,
         get_stock,
+        get_dwell_times,
+        list_tag_reads,
         rename_location,
         list_device_locations,
         map_device,

@@ -63,17 +63,6 @@ def test_a_late_read_restores_bounces_that_an_earlier_release_did_not_store(site
     assert site.view("tracking.movements", "moved_at") == [at(seconds=s) for s in (10, 20, 30, 40)]
 
 
-def test_stock_at_a_time(site):
-    site.read("wash", at(0), A, "AA02")
-    site.read("gantry", at(1), A)
-    query = "select * from tracking.stock_at('default', %s) where assets > 0"
-    assert [site.db.rows(query, at(hours)) for hours in (-1, 0.5, 1)] == [
-        [],
-        [("Washer", 2)],
-        [("Gantry", 1), ("Washer", 1)],
-    ]
-
-
 def test_a_return_moments_after_shipping_is_an_exception_until_it_is_ignored(packed):
     packed.read("out", at(2), A)
     packed.read("in", at(2, 0, 20), A)

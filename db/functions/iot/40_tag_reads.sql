@@ -283,24 +283,3 @@ grant execute on function
 iot.ingest_tag_reads(text, text, jsonb), iot.ingest_tag_reads(text, text, json),
 iot.ingest_tag_reads(text, text, text), iot.ingest_tag_reads(text, text, bytea)
 to waypost_ingest;
-
-create or replace view iot.tag_reads with (security_barrier) as
-select
-    v.tenant,
-    d.name as device,
-    r.epc,
-    r.read_at,
-    nullif(r.antenna, 0) as antenna,
-    r.rssi,
-    r.received_at,
-    r.direction,
-    r.read_at + coalesce(c.shift, '0') as corrected_at
-from iot.tag_read r
-join iot.device d using (tenant_id, device_id)
-join core._visible_tenants v using (tenant_id)
-left join iot.clock c
-    on (c.tenant_id, c.device) = (d.tenant_id, d.name)
-        and r.read_at >= c.since and r.read_at < c.until;
-comment on view iot.tag_reads is
-'Every tag read that is kept, once, whether or not it counts for tracking. read_at is the '
-'device''s own time, and corrected_at adds its clock offset.';

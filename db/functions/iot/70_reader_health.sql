@@ -67,7 +67,7 @@ select
                 where (x.tenant_id, x.device_id) = (d.tenant_id, d.device_id)
                     and x.read_at <= r.read_at - interval '1 minute'
                 order by x.read_at desc
-                limit 1000
+                limit 100
             ) earlier
             where (r.read_at - earlier.read_at) - (r.received_at - earlier.received_at)
                 between interval '-5 seconds' and interval '5 seconds'

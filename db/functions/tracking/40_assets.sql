@@ -47,30 +47,6 @@ from tracking.location l
 join core._visible_tenants v using (tenant_id);
 comment on view tracking.stock is 'Every location, and how many assets are at it.';
 
-create or replace function tracking.stock_at(tenant text, at timestamptz)
-returns table (location text, assets bigint) language sql stable security definer
-set search_path = pg_catalog, pg_temp set jit = off as $$
-    select l.name, coalesce(s.assets, 0)
-    from tracking.location l
-    left join (
-        select coalesce((
-            select m.to_location_id from tracking.movement m
-            where (m.tenant_id, m.epc) = (a.tenant_id, a.epc) and m.moved_at <= at
-                and m.withdrawn_at is null
-            order by m.moved_at desc
-            limit 1
-        ), a.first_location_id) as location_id, count(*) as assets
-        from tracking.asset a
-        where a.tenant_id = (select core._tenant_id(tenant)) and a.first_seen_at <= at
-        group by 1
-    ) s using (location_id)
-    where l.tenant_id = (select core._tenant_id(tenant))
-    order by l.name
-$$;
-comment on function tracking.stock_at(text, timestamptz) is
-'Every location, and how many assets the movements put at it at a time.';
-grant execute on function tracking.stock_at(text, timestamptz) to waypost_analyst;
-
 create or replace function tracking._find_location(tenant_id integer, name text)
 returns integer language plpgsql stable strict as $$
 #variable_conflict use_variable
@@ -169,3 +145,7 @@ comment on function tracking.list_movements(
     text, text, text, timestamptz, timestamptz, text, integer
 ) is 'A page of movements, newest first, after a row''s page_key; optionally of one asset, to or '
 'from one location, or from "since" to just before "until".';
+
+grant execute on function
+tracking.get_asset, tracking.list_assets, tracking.list_movements
+to waypost_analyst;

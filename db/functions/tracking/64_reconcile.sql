@@ -9,7 +9,15 @@ declare
     size integer := 500;
     keys text[];
     items jsonb := '[]';
+    device integer := (
+        select d.device_id from iot.device d where (d.tenant_id, d.name) = (tenant_id, camera)
+    );
 begin
+    if camera is not null and not exists (
+        select from iot.camera_read c where (c.tenant_id, c.device_id) = (tenant_id, device)
+    ) then
+        return items;
+    end if;
     foreach step in array case
         when camera is not null or step = 'labels' then '{labels}'::text[]
         when step = 'baskets' then '{}'
@@ -25,12 +33,8 @@ begin
         elsif step = 'labels' then
             keys := array(
                 select c.image from iot.camera_read c
-                where c.tenant_id = tenant_id and c.image > after and (
-                    camera is null or c.device_id + 0 = (
-                        select d.device_id from iot.device d
-                        where (d.tenant_id, d.name) = (tenant_id, camera)
-                    )
-                )
+                where c.tenant_id = tenant_id and c.image > after
+                    and c.device_id = coalesce(device, c.device_id)
                 order by 1 limit size
             );
             items := items || to_jsonb(array(select jsonb_build_object('image', unnest(keys))));

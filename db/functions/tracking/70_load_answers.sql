@@ -121,3 +121,5 @@ comment on function tracking.list_loads(
 ) is
 'A page of loads, latest ship time first, after a row''s page_key; optionally in one state, of '
 'one number, or shipping from "since" to just before "until".';
+
+grant execute on function tracking.get_load, tracking.list_loads to waypost_analyst;

@@ -223,3 +223,7 @@ end
 $$;
 comment on function tracking.list_load_trips(text, bigint, text, integer) is
 'A page of the trips of one load''s baskets, in the order of packing, after a row''s page_key.';
+
+grant execute on function
+tracking.list_outstanding_baskets, tracking.list_trips, tracking.list_load_trips
+to waypost_analyst;

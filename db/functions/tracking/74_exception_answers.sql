@@ -52,3 +52,5 @@ end
 $$;
 comment on function tracking.list_exceptions(text, text, text, integer) is
 'A page of open exceptions, newest first, after a row''s page_key; optionally of one kind.';
+
+grant execute on function tracking.list_exceptions to waypost_analyst;

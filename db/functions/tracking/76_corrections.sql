@@ -289,3 +289,5 @@ end
 $$;
 comment on function tracking.list_corrections(text, bigint, integer) is
 'A page of the audit trail, newest first, after a correction_id.';
+
+grant execute on function tracking.list_corrections to waypost_analyst;

@@ -1,23 +1,24 @@
--- The earliest time that a tenant's waiting work bears on; infinity if none waits.
+-- The earliest time that a tenant's waiting work bears on; infinity if none waits. A long queue
+-- is not looked through, and may bear on any time.
 create or replace function tracking._pending_from(tenant_id integer)
 returns timestamptz language plpgsql stable as $$
 #variable_conflict use_variable
 begin
     return (
         with messages as materialized (
-            select q.message, true as is_raw from pgmq.q_tracking_reads q
+            select tracking._corrected_items(
+                tenant_id, jsonb_path_query_array(q.message, 'strict $[*] ? (@.type() == "array")')
+            ) || jsonb_path_query_array(q.message, 'strict $[*] ? (@.type() == "object")') as items
+            from pgmq.q_tracking_reads q
             where q.headers -> 'tenant_id' = to_jsonb(tenant_id)
             union all
-            select q.message, false from pgmq.q_tracking_shipments q
+            select q.message from pgmq.q_tracking_shipments q
             where q.headers -> 'tenant_id' = to_jsonb(tenant_id)
-            limit 1000
+            limit 300
         )
         select coalesce(min(w.since), 'infinity')
         from (
             select case
-                when jsonb_typeof(i) = 'array' and m.is_raw then (
-                    tracking._corrected_items(tenant_id, jsonb_build_array(i)) #>> '{0,1}'
-                )::timestamptz
                 when jsonb_typeof(i) = 'array' then (i ->> 1)::timestamptz
                 when i ? 'image' then (
                     select c.read_at from iot.camera_read c
@@ -25,11 +26,11 @@ begin
                 )
                 when not i ? 'resume' then '-infinity'
             end
-            from messages m, jsonb_array_elements(m.message) i
+            from messages m, jsonb_array_elements(m.items) i
             union all
             select min(b.since) from tracking.backlog b where b.tenant_id = tenant_id
             union all
-            select '-infinity' from messages having count(*) = 1000
+            select '-infinity' from messages having count(*) = 300
         ) w (since)
     );
 end
