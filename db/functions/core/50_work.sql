@@ -80,17 +80,18 @@ $$;
 create or replace function core._take(queue text, tenant_id integer)
 returns jsonb language plpgsql as $$
 declare
-    message record;
+    id bigint;
+    size integer;
     ids bigint[];
     taken integer := 0;
     items jsonb;
 begin
-    for message in execute format(
-        'select msg_id, message as items from pgmq.%I where headers -> ''tenant_id'' = $1 '
-        'order by msg_id limit 200', 'q_' || queue
+    for id, size in execute format(
+        'select msg_id, jsonb_array_length(message) from pgmq.%I '
+        'where headers -> ''tenant_id'' = $1 order by msg_id limit 200', 'q_' || queue
     ) using coalesce(to_jsonb(tenant_id), 'null') loop
-        ids := ids || message.msg_id;
-        taken := taken + jsonb_array_length(message.items);
+        ids := ids || id;
+        taken := taken + size;
         exit when taken >= 4000;
     end loop;
     execute format(
@@ -157,7 +158,7 @@ create or replace function core._run_processor(processor core.processor)
 returns bigint language plpgsql as $$
 declare
     deadline timestamptz := clock_timestamp() + interval '250 milliseconds';
-    passed integer[] := '{}';
+    passed integer[] := '{}'::integer[];
     id integer;
     done bigint := 0;
 begin

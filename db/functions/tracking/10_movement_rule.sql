@@ -41,11 +41,11 @@ create or replace function tracking._judge(
     times timestamptz[], places integer[], rssis real[], devices integer[], antennas smallint[]
 ) returns tracking.movement[] language plpgsql stable as $$
 declare
-    known integer[] := '{}';
-    bases numeric[] := '{}';
-    slopes numeric[] := '{}';
+    known integer[] := '{}'::integer[];
+    bases numeric[] := '{}'::numeric[];
+    slopes numeric[] := '{}'::numeric[];
     -- The next read to pass each of its corners: a window before it, at it, and a window after.
-    coming integer[] := '{1,1,1}';
+    coming integer[] := '{1,1,1}'::integer[];
     unrivalled boolean := span = '0' or places[1] = all(places);
     evidence numeric[];
     strongest numeric;
@@ -56,7 +56,7 @@ declare
     lead_db real;
     reads integer;
     peak real;
-    moves tracking.movement[] := '{}';
+    moves tracking.movement[] := '{}'::tracking.movement[];
 begin
     for i in 1..cardinality(times) loop
         continue when places[i] = place or times[i] not between since and until
@@ -115,7 +115,7 @@ $$;
 create or replace function tracking._mark_bounces(moves tracking.movement[], span interval)
 returns tracking.movement[] language plpgsql stable as $$
 declare
-    standing integer[] := '{}';
+    standing integer[] := '{}'::integer[];
     withdrawn integer;
 begin
     <<each_move>>

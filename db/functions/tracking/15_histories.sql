@@ -89,7 +89,7 @@ declare
     span interval := core._span_setting(tenant_id, 'tracking.evidence_window');
     ratio numeric := 10 ^ (core._setting(tenant_id, 'tracking.evidence_lead')::float8 / 10);
     bounce interval := core._span_setting(tenant_id, 'tracking.bounce_window');
-    prefixes text[] := core._setting(tenant_id, 'tracking.epc_filter');
+    prefixes text[] := core._setting(tenant_id, 'tracking.epc_filter')::text[];
 begin
     with spans as materialized (
         select * from tracking._spans(tenant_id, epcs, sinces, untils, bounce)

@@ -8,7 +8,7 @@ declare
     search record;
     batch record;
     room integer := 5 * tracking._round_size();
-    unfinished jsonb := '[]';
+    unfinished jsonb := '[]'::jsonb;
 begin
     for search in
         select s.device, min(s.after) as after, min(s.since) as since
@@ -63,7 +63,7 @@ declare
         when others = '[]' then items
         else jsonb_path_query_array(items, 'strict $[*] ? (@.type() == "array")')
     end);
-    searches jsonb := '[]';
+    searches jsonb := '[]'::jsonb;
     waiting record;
     round record;
     resumes boolean := others <> '[]';

@@ -8,7 +8,7 @@ create or replace function tracking._expand_rebuild(
 declare
     size integer := 500;
     keys text[];
-    items jsonb := '[]';
+    items jsonb := '[]'::jsonb;
     device integer := (
         select d.device_id from iot.device d where (d.tenant_id, d.name) = (tenant_id, camera)
     );
