@@ -63,6 +63,26 @@ returns bigint language sql as $$
     ) g
 $$;
 
+-- A tenant's first hours stand for its day, though no less than one. This is a function because on
+-- Citus core.tally cannot be joined to this schema's tables, and checks the tenant because a public
+-- view calls it.
+create or replace function iot._reads_a_day(tenant text)
+returns bigint language plpgsql stable security definer set search_path = pg_catalog, pg_temp as $$
+declare
+    id integer := core._tenant_id(tenant);
+    day_ago timestamptz := now() - interval '24 hours';
+    tally record;
+begin
+    select sum(t.accepted) filter (where t.minute > day_ago) as reads, min(t.minute) as since
+    into tally
+    from core.tally t
+    where t.tenant_id = id and t.kind = 'reads';
+    return (coalesce(tally.reads, 0) * 86400
+        / greatest(3600, extract(epoch from now() - greatest(tally.since, day_ago))))::bigint;
+end
+$$;
+grant execute on function iot._reads_a_day to waypost_analyst;
+
 create or replace view iot.read_storage with (security_barrier) as
 select
     v.tenant,
@@ -78,17 +98,7 @@ select
 from core._visible_tenants v
 join core._settings s on s.tenant_id = v.tenant_id and s.key = 'iot.read_retention'
 left join iot.horizon h on h.tenant_id = v.tenant_id
-cross join lateral (
-    -- A tenant's first hours stand for its day, though no less than one.
-    select coalesce(
-        sum(t.accepted) filter (where t.minute > now() - interval '24 hours') * 86400
-        / greatest(3600, extract(
-            epoch from now() - greatest(min(t.minute), now() - interval '24 hours')
-        )), 0
-    )::bigint as reads
-    from core.tally t
-    where t.tenant_id = v.tenant_id and t.kind = 'reads'
-) rate
+cross join iot._reads_a_day(v.tenant) rate (reads)
 cross join (
     -- A small table is mostly overhead, so there the usual size is assumed.
     select case

@@ -25,7 +25,7 @@ returns setof core.problem language sql as $$
         ),
         'Set iot.read_retention, such as to 90 days. History, stock and trips outlive the reads.'
     from iot.read_storage s
-    where s.retention is null and s.projected_bytes > 10 * 2 ^ 30
+    where core._mode() = 'site' and s.retention is null and s.projected_bytes > 10 * 2 ^ 30
 $$;
 call core._register_probe('problems', 'iot._problems');
 
