@@ -156,7 +156,7 @@ comment on view metering.gaps is
 create or replace view metering._conflicts as
 select
     c.*,
-    exists (
+    exists(
         select from metering.correction k
         where k.tenant_id = c.tenant_id and k.meter_id = c.meter_id and k.action = 'take_other'
             and k.since = c.time and k.field = c.field and k.value = c.other_value
