@@ -141,7 +141,7 @@ def try_mapping(
     if file and given["mapping"]:
         raise click.UsageError("Give either --mapping or --file.")
     body = payload.read(_MAX_PAYLOAD_BYTES) if payload else (text or "").encode(errors="replace")
-    trial = given | {"payload": body, "received_at": None}
+    trial: dict[str, Any] = given | {"payload": body, "received_at": None}
     with target.connect("mappings", "site") as db, db.transaction(force_rollback=True):
         if dead_letter is not None:
             letter = _letter(db, dead_letter)

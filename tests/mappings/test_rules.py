@@ -191,6 +191,14 @@ def test_past_its_limits_a_mapping_leaves_dead_letters_and_others_go_on(db):
     add_meter(db)
     save(db, "m", [POWER | {"pattern": "[0-9]+"}])
     assert values(db, "x" * 8192 + "1") == ([], ["bad_value"])
+    save(db, "sum", [POWER | {"pattern": "[0-9]+", "combine": "sum"}])
+    assert trial(db, "1 " * 16, "sum")[0][0]["active_power_kw"] == 16
+    assert trial(db, "1 " * 17, "sum") == ([], ["bad_value"])
+    save(db, "sum", [POWER | {"path": "$.a", "combine": "sum"}], format="form")
+    assert trial(db, {"a": [1] * 1001}, "sum") == ([], ["bad_value"])
+    assert trial(db, "a=1&" * 1001, "sum") == ([], ["bad_format"])
+    save(db, "nested", [POWER | {"path": "$.a"}], groups="$.g[*]", items="$.i[*]")
+    assert trial(db, {"g": [{"i": [{}] * 25_001}] * 2}, "nested") == ([], ["too_many"])
     route(db, "slow/+", "m")
     db.execute("select core.set_setting('default', 'core.mapping_time_limit', '0')")
     topics, payloads = ["slow/m", "waypost/default/meters/m"], [b"5 W", b'{"ENERGY": {"Total": 1}}']

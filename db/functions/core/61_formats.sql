@@ -29,8 +29,8 @@ begin
 end
 $$;
 
--- A form as an object. The table that RFID readers put in field_names and field_values
--- becomes its "rows".
+-- A form of up to 1,000 fields as an object. The table that RFID readers put in field_names and
+-- field_values becomes its "rows".
 create or replace function core._from_form(body text)
 returns jsonb language plpgsql immutable as $$
 declare
@@ -40,7 +40,7 @@ declare
             core._url_decode(substr(pair, strpos(pair, '=') + 1))
         )
         from string_to_table(body, '&') pair
-        where strpos(pair, '=') > 0
+        where strpos(pair, '=') > 0 and length(body) - length(replace(body, '&', '')) < 1000
     );
     delimiter text := coalesce(nullif(form ->> 'field_delim', ''), ',');
     names text[] := string_to_array(form ->> 'field_names', delimiter);

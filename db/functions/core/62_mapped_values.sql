@@ -84,6 +84,22 @@ begin
 end
 $$;
 
+-- A pattern's first matches. regexp_matches would look for all, which can take minutes.
+create or replace function core._first_matches(written text, pattern text, most integer)
+returns text[] language plpgsql immutable as $$
+declare
+    rest text := translate(written, e'\x01', ' ');
+    matches text[] := array[]::text[];
+begin
+    while cardinality(matches) < most and rest ~ pattern loop
+        matches := matches || substring(rest from pattern);
+        exit when most = 1;
+        rest := split_part(regexp_replace(rest, pattern, e'\x01'), e'\x01', 2);
+    end loop;
+    return matches;
+end
+$$;
+
 -- Several values need `combine`. A sum that lacks one would look like a drop, so it is left out.
 create or replace function core._mapped_number(
     hits jsonb, pattern text, target text, scale numeric, decimal_comma boolean, combine text
@@ -93,20 +109,26 @@ begin
         return null;
     elsif pattern is not null then
         if hits -> 1 is not null or length(hits ->> 0) > core._max_pattern_text() then
-            return 'NaN';
+            return 'NaN'::numeric;
         end if;
-        hits := to_jsonb(array(select m[1] from regexp_matches(hits ->> 0, pattern, 'g') m));
+        hits := to_jsonb(core._first_matches(
+            hits ->> 0, pattern, case when combine is null then 1 else 17 end
+        ));
+        if hits -> 16 is not null then
+            return 'NaN'::numeric;
+        end if;
     elsif hits -> 1 is null and jsonb_typeof(hits -> 0) <> 'array' then
         return core._quantity(hits -> 0, target, scale, decimal_comma);
     end if;
     return (
         select case
+            when count(*) > 1000 then 'NaN'
             when combine = 'mean' then round(avg(q), 3)
             when combine = 'max' then max(q)
             when combine is null and count(*) > 1 then 'NaN'
             when count(*) = count(q) then sum(q)
         end
-        from jsonb_path_query(hits, 'lax $[*][*]') each_value
+        from (select jsonb_path_query(hits, 'lax $[*][*]') limit 1001) v (each_value)
         cross join core._quantity(each_value, target, scale, decimal_comma) q
     );
 end

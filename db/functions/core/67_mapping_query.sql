@@ -146,13 +146,16 @@ begin
         )
         select format(
             $sql$
-            select m.n, m.device as sender, m.received_at, m.retained, i.place, %s
-            from (select m.*%s from unnest($1) m offset 0) m
-            cross join lateral (select g.*%s from (%s) g offset 0) g
-            cross join lateral (%s) i
-            where i.place <= 50001
-            offset 0
+            select m.n, m.device as sender, m.received_at, m.retained, item.*
+            from (select m.*%3$s from unnest($1) m offset 0) m
+            cross join lateral (
+                select %1$s as place, %2$s
+                from (select g.*%4$s from (%5$s) g offset 0) g
+                cross join lateral (%6$s) i
+                limit 50001
+            ) item
             $sql$,
+            case when m.groups is null then 'i.place' else 'row_number() over ()' end,
             (select string_agg(sql, ', ') from field)
                 || case when bool_or(field = 'time') then '' else ', null::text as "time"' end,
             string_agg(format(', %s as rule_%s', value, rule), '') filter (where level = 'm'),
