@@ -80,28 +80,25 @@ begin
 end
 $$;
 
--- Whether a basket's reads in the three pack windows before a time can bear on a label after it.
-create or replace function tracking._is_near_label(
+-- The labels on which a basket's reads in the three pack windows before a time can bear: those
+-- read about then, at a place where it then was.
+create or replace function tracking._labels_near(
     tenant_id integer, epc text, since timestamptz, span interval
-) returns boolean language plpgsql stable as $$
-begin
-    return exists (
-        select
-        from tracking.asset a
-        cross join lateral (
-            select * from tracking._place_at(a, since)
-            union all
-            select m.from_location_id from tracking.movement m
-            where (m.tenant_id, m.epc) = (a.tenant_id, a.epc)
-                and m.moved_at between since - 3 * span and since
-        ) p
-        cross join lateral (
-            select from tracking.label l
-            where (l.tenant_id, l.location_id) = (a.tenant_id, p.location_id)
-                and l.read_at between since - 2 * span and since + span
-            limit 1
-        ) l
-        where (a.tenant_id, a.epc) = ($1, $2 collate "C")
-    );
-end
+) returns table (image text) language sql stable as $$
+    select l.image
+    from tracking.asset a
+    cross join lateral (
+        select * from tracking._place_at(a, since)
+        union all
+        select m.from_location_id from tracking.movement m
+        where (m.tenant_id, m.epc) = (a.tenant_id, a.epc)
+            and m.moved_at between since - 3 * span and since
+    ) p
+    cross join lateral (
+        select x.image from tracking.label x
+        where (x.tenant_id, x.location_id) = (a.tenant_id, p.location_id)
+            and x.read_at between since - 2 * span and since + span
+        limit 1
+    ) l
+    where (a.tenant_id, a.epc) = ($1, $2 collate "C")
 $$;

@@ -10,8 +10,9 @@ create or replace function tracking._trip_events(
 language sql stable as $$
     with baskets as materialized (
         select b.*, b.since - case
-            when not rules.weighs or tracking._is_near_label($1, b.epc, b.since, rules.pack_window)
-            then 3 * rules.pack_window else '0'
+            when not rules.weighs or exists (
+                select from tracking._labels_near($1, b.epc, b.since, rules.pack_window) offset 0
+            ) then 3 * rules.pack_window else '0'
         end as first_at
         from unnest(epcs, sinces, untils) with ordinality b (epc, since, until, n)
     ), reads as materialized (
