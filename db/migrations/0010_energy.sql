@@ -3,7 +3,11 @@
 alter table metering.meter
 add column max_power_kw double precision,
 add column multiplier double precision not null default 1,
-add column register text not null default 'cumulative';
+add column register text not null default 'cumulative',
+-- With no foreign key, since a hub may hear of a sub-meter before its parent.
+add column parent_uuid uuid,
+add column role text;
+create index meter_parent on metering.meter (tenant_id, parent_uuid) where parent_uuid is not null;
 
 -- What people have said of a meter's readings. The readings themselves stay as they came.
 create table metering.correction (
@@ -214,7 +218,10 @@ create type metering.tail as (
     power_min double precision,
     power_max double precision,
     energy_in double precision,
-    energy_out double precision
+    energy_out double precision,
+    -- As in metering.hour, for the quarter-hours that have ended within the tail.
+    marks_in double precision[],
+    marks_out double precision[]
 );
 
 alter table metering.meter_state
@@ -276,8 +283,19 @@ from metering.hour;
 alter table metering.hour
 drop column interval_in, drop column interval_out, drop column power_in, drop column power_out,
 drop column readings_in, drop column readings_out;
-alter table metering.day add column has_anomaly boolean not null default false;
-alter type metering.total add attribute has_anomaly boolean;
+-- How much of the hour's energy had come by 15, 30 and 45 minutes past.
+alter table metering.hour
+add column marks_in double precision[], add column marks_out double precision[];
+alter table metering.day
+add column has_anomaly boolean not null default false,
+-- The highest quarter-hour; see metering._peak.
+add column peak double precision[];
+alter type metering.total
+add attribute has_anomaly boolean,
+add attribute peak_demand_kw double precision,
+add attribute peak_demand_at timestamptz,
+add attribute kwh_consumed double precision,
+add attribute kwh_generated double precision;
 
 -- The types below carry a batch between functions.
 drop type metering.stretch, metering.climb cascade;
@@ -377,8 +395,11 @@ metering.revised_day, metering.long_interval, metering.finding, metering.checkpo
 metering.rewrite, metering.delivery, metering.import, metering.removal, metering.stay,
 metering.correction cascade;
 drop type metering.doubt, metering.footing cascade;
-alter type metering.total drop attribute has_anomaly;
-alter table metering.day drop column has_anomaly cascade;
+alter type metering.total
+drop attribute has_anomaly, drop attribute peak_demand_kw, drop attribute peak_demand_at,
+drop attribute kwh_consumed, drop attribute kwh_generated;
+alter table metering.day drop column has_anomaly cascade, drop column peak cascade;
+alter table metering.hour drop column marks_in cascade, drop column marks_out cascade;
 alter table metering.waiting_row drop column import_id;
 
 -- The earlier release fills these by position, so each is added again in its place.
@@ -418,7 +439,8 @@ alter type metering.register drop attribute watch_until;
 alter type metering.register drop attribute covered_since;
 alter type metering.register add attribute unsettled boolean;
 alter table metering.meter
-drop column max_power_kw cascade, drop column multiplier cascade, drop column register cascade;
+drop column max_power_kw cascade, drop column multiplier cascade, drop column register cascade,
+drop column parent_uuid cascade, drop column role cascade;
 
 create type metering.climb as (
     times timestamptz[],

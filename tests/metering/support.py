@@ -54,7 +54,7 @@ def column(db, view, name="kwh_imported", device="m"):
 
 def derived(db, device="m"):
     """All that follows from a meter's readings."""
-    views = ("measurements", "hourly", "daily", "monthly", "gaps", "latest", "anomalies")
+    views = ("measurements", "hourly", "daily", "monthly", "gaps", "latest", "anomalies", "demand")
     query = """
         select to_jsonb(v) - '{{device,found_at}}'::text[] from metering.{} v
         where device = %s order by v

@@ -24,7 +24,8 @@ comment on function console._choose_range(text, text, integer, date, date) is
 'A range of a site''s days, by default ending on its today, and whether to chart it by hour, day '
 'or month.';
 
--- Here and below, a null device means the site's meters, each for the days on which it was there.
+-- Here and below, a null device means the site's meters that have no parent, each for the days on
+-- which it was there.
 create or replace function console._energy_by_hour(
     tenant_id integer, site text, device text, since timestamptz, until timestamptz
 ) returns table (
@@ -43,7 +44,8 @@ create or replace function console._energy_by_hour(
             and t.hour >= greatest($4, m.since) and t.hour < least($5, m.until)
         offset 0
     ) h
-    where m.tenant_id = $1 and (m.device = $3 or $3 is null and m.site = $2)
+    where m.tenant_id = $1
+        and (m.device = $3 or $3 is null and m.site = $2 and m.parent_uuid is null)
     group by 1
 $$;
 
@@ -69,7 +71,8 @@ create or replace function console._energy_by_calendar(
             and t.day between greatest($4, m.first_day) and $5 and t.day < m.end_day
         group by 1
     ) d
-    where m.tenant_id = $1 and (m.device = $3 or $3 is null and m.site = $2)
+    where m.tenant_id = $1
+        and (m.device = $3 or $3 is null and m.site = $2 and m.parent_uuid is null)
     group by 1
 $$;
 

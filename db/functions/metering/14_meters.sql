@@ -25,7 +25,11 @@ begin
     meter.max_power_kw := nullif(meter.max_power_kw, 0);
     meter.multiplier := coalesce(meter.multiplier, 1);
     meter.register := coalesce(meter.register, 'cumulative');
-    if meter.max_power_kw not between 0.001 and 3e7 then
+    meter.role := nullif(meter.role, '');
+    if meter.role not in ('grid', 'load', 'generation', 'storage') then
+        raise exception 'there is no role "%"', left(meter.role, 60)
+        using errcode = 'WP400', hint = 'Give grid, load, generation or storage.';
+    elsif meter.max_power_kw not between 0.001 and 3e7 then
         raise exception 'max_power_kw cannot be %', meter.max_power_kw
         using errcode = 'WP400', hint = 'Give the most that it can carry, or 0 for no limit.';
     elsif meter.multiplier not between 1e-9 and 1e9 then
@@ -89,7 +93,8 @@ begin
         description = excluded.description, is_active = excluded.is_active,
         wraps_at_kwh = excluded.wraps_at_kwh, max_gap = excluded.max_gap,
         max_power_kw = excluded.max_power_kw, multiplier = excluded.multiplier,
-        register = excluded.register, updated_at = excluded.updated_at;
+        register = excluded.register, parent_uuid = excluded.parent_uuid, role = excluded.role,
+        updated_at = excluded.updated_at;
     if meter.site_id is distinct from previous.site_id then
         perform metering._note_stays(meter.tenant_id, meter.meter_id);
     end if;
@@ -112,7 +117,7 @@ create or replace function metering._upsert_meter(
     description text default null, is_active boolean default true,
     wraps_at_kwh double precision default null, max_gap interval default null,
     max_power_kw double precision default null, multiplier double precision default null,
-    register text default null
+    register text default null, parent_uuid uuid default null, role text default null
 ) returns integer language plpgsql as $$
 #variable_conflict use_variable
 declare
@@ -132,7 +137,7 @@ begin
     ));
     return (metering._save_meter((
         tenant_id, null, site_id, uuid, device, name, description, is_active, wraps_at_kwh,
-        max_gap, null, max_power_kw, multiplier, register
+        max_gap, null, max_power_kw, multiplier, register, parent_uuid, role
     )::metering.meter)).meter_id;
 end
 $$;
@@ -141,7 +146,7 @@ create or replace function metering.add_device(
     tenant text, site text, device text, name text default null, description text default null,
     wraps_at_kwh double precision default null, max_gap interval default null,
     max_power_kw double precision default null, multiplier double precision default null,
-    register text default null
+    register text default null, parent text default null, role text default null
 ) returns uuid language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
 #variable_conflict use_variable
 declare
@@ -162,20 +167,21 @@ begin
     perform metering.update_device(
         tenant, device, name => name, description => description,
         wraps_at_kwh => wraps_at_kwh, max_gap => max_gap, max_power_kw => max_power_kw,
-        multiplier => multiplier, register => register
+        multiplier => multiplier, register => register, parent => parent, role => role
     );
     return (metering._find_meter(id, device)).uuid;
 end
 $$;
 comment on function metering.add_device(
     text, text, text, text, text, double precision, interval, double precision, double precision,
-    text
+    text, text, text
 ) is
 'Adds a meter to a site, unless it is there, takes in the rows that waited for it, and returns '
 'its UUID. wraps_at_kwh is the reading at which its registers return to zero. max_gap is the '
 'longest silence that is normal for it: 65 minutes unless given. A step or a sample above '
 'max_power_kw counts nothing. Its power and energy are multiplied by the multiplier. Its '
-'register is cumulative, net or daily.';
+'register is cumulative, net or daily. Its parent is the meter whose energy includes its own, and '
+'its role is grid, load, generation or storage.';
 
 create or replace function metering.update_device(
     tenant text, device text, site text default null, name text default null,
@@ -183,13 +189,15 @@ create or replace function metering.update_device(
     wraps_at_kwh double precision default null, max_gap interval default null,
     new_device text default null, max_power_kw double precision default null,
     multiplier double precision default null, register text default null, since date default null,
-    reason text default null, author text default null
+    reason text default null, author text default null, parent text default null,
+    role text default null
 ) returns void language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
 declare
     id integer := core._tenant_id(tenant);
     meter metering.meter;
 begin
     perform core._lock('metering.catalog', id);
+    perform metering._set_parent(id, device, parent) where parent is not null;
     if since is not null and site is null then
         raise exception 'only a move can take effect from a date'
         using errcode = 'WP400', hint = 'Give the new site, or scale a span with metering.correct.';
@@ -213,18 +221,19 @@ begin
     meter.max_power_kw := coalesce(max_power_kw, meter.max_power_kw);
     meter.multiplier := coalesce(multiplier, meter.multiplier);
     meter.register := coalesce(register, meter.register);
-    perform metering._save_meter(meter);
+    meter.role := coalesce(role, meter.role);
+    perform metering._check_family(metering._save_meter(meter));
     while metering._release_waiting(id, meter.device) > 0 loop
     end loop;
 end
 $$;
 comment on function metering.update_device(
     text, text, text, text, text, boolean, double precision, interval, text, double precision,
-    double precision, text, date, text, text
+    double precision, text, date, text, text, text, text
 ) is
-'Changes what is given of a meter; an empty description, or a wraps_at_kwh or max_power_kw of 0, '
-'clears it. A setting that bears on energy totals its history again. A new site takes the whole '
-'history along, or with `since` only the days from that date.';
+'Changes what is given of a meter. An empty description, parent or role, or a wraps_at_kwh or '
+'max_power_kw of 0, clears it. A setting that bears on energy totals its history again. A new site '
+'takes the whole history along, or with `since` only the days from that date.';
 
 -- Every meter that the caller may see, with its names.
 create or replace view metering._visible_meters as
@@ -245,7 +254,9 @@ select
     m.updated_at,
     m.max_power_kw,
     m.multiplier,
-    m.register
+    m.register,
+    m.parent_uuid,
+    m.role
 from metering.meter m
 join metering.site s using (tenant_id, site_id)
 join core._visible_on_nodes v using (tenant_id);
@@ -268,9 +279,12 @@ select
     date_part('epoch', m.max_gap) as max_gap_seconds,
     m.max_power_kw,
     m.multiplier,
-    m.register
+    m.register,
+    p.device as parent,
+    m.role
 from metering._visible_meters m
-join metering.meter_state st using (tenant_id, meter_id);
+join metering.meter_state st using (tenant_id, meter_id)
+left join metering.meter p on m.tenant_id = p.tenant_id and m.parent_uuid = p.uuid;
 comment on view metering.devices is 'Meters. The device is the id that their rows carry.';
 
 -- For joins with a batch. The fence keeps this a look-up by key: without statistics, the planner

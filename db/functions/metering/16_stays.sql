@@ -32,7 +32,7 @@ $$;
 create or replace view metering._stays as
 select
     m.tenant_id, m.meter_id, v.tenant, s.name as site, m.device, m.uuid, t.first_day, t.end_day,
-    t.since, t.until
+    t.since, t.until, t.site_id, m.parent_uuid
 from metering.stay t
 join metering.meter m using (tenant_id, meter_id)
 join metering.site s on t.tenant_id = s.tenant_id and t.site_id = s.site_id
@@ -76,6 +76,6 @@ begin
         using errcode = 'WP409', hint = 'Undo that one first; see metering.corrections.';
     end if;
     meter.site_id := place.site_id;
-    perform metering._save_meter(meter);
+    perform metering._check_family(metering._save_meter(meter));
 end
 $$;

@@ -26,16 +26,26 @@ $$;
 
 create or replace function metering._register_in_hour(
     c metering.climb, starts timestamptz, ends timestamptz
-) returns table (energy double precision, interpolated boolean) language sql stable as $$
+) returns table (energy double precision, interpolated boolean, marks double precision[])
+language sql stable as $$
     select
-        case when starts <= metering._last(c.times) and ends > c.times[1] then
-            metering._level(c, k.j, ends) - metering._level(c, k.i, starts)
-        end,
+        case when k.touches then metering._level(c, k.j, ends) - k.level end,
         c.times[k.i + 1] - c.times[k.i] > metering._interpolation_limit() or (
             c.times[k.j] < ends
                 and c.times[k.j + 1] - c.times[k.j] > metering._interpolation_limit()
-        )
-    from (select width_bucket(starts, c.times), width_bucket(ends, c.times) offset 0) k (i, j)
+        ),
+        case when k.touches then array(
+            select metering._level(c, width_bucket(q.ends, c.times), q.ends) - k.level
+            from unnest('{15 minutes,30 minutes,45 minutes}'::interval[]) past
+            cross join least(starts + past, $3) q (ends)
+        ) end
+    from (
+        select
+            width_bucket(starts, c.times), width_bucket(ends, c.times),
+            metering._level(c, width_bucket(starts, c.times), starts),
+            starts <= metering._last(c.times) and ends > c.times[1]
+        offset 0
+    ) k (i, j, level, touches)
 $$;
 
 create or replace function metering._power_in_hour(
@@ -83,8 +93,10 @@ $$;
 -- is spread evenly over it, or without a length falls at its time. Where no interval covers it
 -- either, the mean of two neighbouring samples of power holds, unless they are over max_gap apart.
 create or replace function metering._filling(s metering.stretch, exported boolean)
-returns table (hour timestamptz, basis integer, energy double precision, interpolated boolean)
-language plpgsql stable as $$
+returns table (
+    hour timestamptz, basis integer, energy double precision, interpolated boolean,
+    marks double precision[]
+) language plpgsql stable as $$
 declare
     bounds timestamptz[] := array(
         select h.starts from metering._hours(s.time_zone, s.since, s.until) h
@@ -130,19 +142,21 @@ begin
             and l.spans && tstzrange(p.t, p.next_t)
     )
     select
-        bounds[n], max(p.basis),
-        sum(
-            metering._share(p.amount, p.span, least(upper(part), bounds[n + 1]))
-            - metering._share(p.amount, p.span, greatest(lower(part), bounds[n]))
-        ),
-        bool_or(p.is_long)
+        bounds[n], max(p.basis), sum(metering._share_by(p.amount, p.span, k.part, bounds[n + 1])),
+        bool_or(p.is_long),
+        array[
+            sum(metering._share_by(p.amount, p.span, k.part, bounds[n] + '15 minutes')),
+            sum(metering._share_by(p.amount, p.span, k.part, bounds[n] + '30 minutes')),
+            sum(metering._share_by(p.amount, p.span, k.part, bounds[n] + '45 minutes'))
+        ]
     from pieces p
-    cross join lateral (select unnest(p.parts)) parts (part)
+    cross join lateral (select unnest(p.parts)) parts (whole)
     cross join lateral (
         select generate_series(
-            width_bucket(lower(part), bounds), metering._count_before(upper(part), bounds)
+            width_bucket(lower(whole), bounds), metering._count_before(upper(whole), bounds)
         )
     ) hours (n)
+    cross join lateral (select whole * tstzrange(bounds[n], bounds[n + 1]) offset 0) k (part)
     group by n;
 end
 $$;
@@ -156,6 +170,19 @@ create or replace function metering._share(
     ))
 $$;
 
+-- How much of it has gone by within a part of the span. Most parts are whole, and wholly before or
+-- after the moment.
+create or replace function metering._share_by(
+    amount double precision, span tstzrange, part tstzrange, moment timestamptz
+) returns double precision language sql immutable as $$
+    select case
+        when moment <= lower(part) then 0
+        when moment >= upper(part) and part = span then amount
+        else metering._share(amount, span, least(moment, upper(part)))
+            - metering._share(amount, span, lower(part))
+    end
+$$;
+
 create or replace function metering._plus(a anyelement, b anyelement)
 returns anyelement language sql immutable as $$
     select coalesce(a + b, a, b)
@@ -163,6 +190,8 @@ $$;
 
 create or replace function metering._add_hours(tenant_id integer, stretches metering.stretch[])
 returns void language plpgsql as $$
+declare
+    no_marks constant double precision[] := '{NULL,NULL,NULL}';
 begin
     with parts as (
         select
@@ -170,7 +199,8 @@ begin
             p.highest, r_in.energy as energy_in, r_out.energy as energy_out,
             case when r_in.energy is not null then 1 when r_out.energy is not null then -1 end
                 as basis,
-            r_in.interpolated or r_out.interpolated as interpolated
+            r_in.interpolated or r_out.interpolated as interpolated, r_in.marks as marks_in,
+            r_out.marks as marks_out
         from unnest(stretches) s
         cross join metering._hours(s.time_zone, s.since, s.until) h
         cross join lateral (
@@ -184,7 +214,8 @@ begin
         union all
         select
             s.meter_id, f.hour, 0, 0, null, null, null, case when not d.exported then f.energy end,
-            case when d.exported then f.energy end, f.basis, f.interpolated
+            case when d.exported then f.energy end, f.basis, f.interpolated,
+            case when not d.exported then f.marks end, case when d.exported then f.marks end
         from unnest(stretches) s
         cross join (values (false), (true)) d (exported)
         cross join metering._filling(s, d.exported) f
@@ -192,12 +223,14 @@ begin
     )
     insert into metering.hour as t (
         tenant_id, meter_id, hour, samples, power_samples, power_sum, power_min, power_max,
-        energy_in, energy_out, basis, interpolated, has_reset
+        energy_in, energy_out, basis, interpolated, has_reset, marks_in, marks_out
     )
     select
         _add_hours.tenant_id, p.meter_id, p.hour, coalesce(sum(p.samples), 0), sum(p.power_samples),
         sum(p.total), min(p.lowest), max(p.highest), sum(p.energy_in), sum(p.energy_out),
-        max(p.basis), bool_or(p.interpolated) is true, false
+        max(p.basis), bool_or(p.interpolated) is true, false,
+        nullif(array[sum(p.marks_in[1]), sum(p.marks_in[2]), sum(p.marks_in[3])], no_marks),
+        nullif(array[sum(p.marks_out[1]), sum(p.marks_out[2]), sum(p.marks_out[3])], no_marks)
     from parts p
     group by p.meter_id, p.hour
     on conflict on constraint hour_pkey do update set
@@ -208,6 +241,8 @@ begin
         power_max = greatest(t.power_max, excluded.power_max),
         energy_in = metering._plus(t.energy_in, excluded.energy_in),
         energy_out = metering._plus(t.energy_out, excluded.energy_out),
+        marks_in = metering._plus_marks(t.marks_in, excluded.marks_in),
+        marks_out = metering._plus_marks(t.marks_out, excluded.marks_out),
         basis = greatest(t.basis, excluded.basis),
         interpolated = t.interpolated or excluded.interpolated;
 end
@@ -243,7 +278,7 @@ returns void language plpgsql as $$
 begin
     insert into metering.day (
         tenant_id, meter_id, day, samples, power_samples, basis, power_sum, power_min, power_max,
-        energy_in, energy_out, interpolated, has_reset, has_anomaly
+        energy_in, energy_out, interpolated, has_reset, has_anomaly, peak
     )
     select _sum_days.tenant_id, s.meter_id, d.day, t.*
     from unnest(stretches) s
@@ -252,7 +287,8 @@ begin
         select
             sum(h.samples), sum(h.power_samples), max(h.basis), sum(h.power_sum), min(h.power_min),
             max(h.power_max), coalesce(sum(h.energy_in), 0), coalesce(sum(h.energy_out), 0),
-            bool_or(h.interpolated or h.samples = 0), bool_or(h.has_reset), bool_or(h.has_anomaly)
+            bool_or(h.interpolated or h.samples = 0), bool_or(h.has_reset), bool_or(h.has_anomaly),
+            max(metering._peak_in_hour(metering._quartered(h.energy_in, h.marks_in), h.hour))
         from metering.hour h
         where h.tenant_id = _sum_days.tenant_id and h.meter_id = s.meter_id
             and h.hour >= d.starts and h.hour < d.ends
@@ -263,6 +299,6 @@ begin
         power_sum = excluded.power_sum, power_min = excluded.power_min,
         power_max = excluded.power_max, energy_in = excluded.energy_in,
         energy_out = excluded.energy_out, interpolated = excluded.interpolated,
-        has_reset = excluded.has_reset, has_anomaly = excluded.has_anomaly;
+        has_reset = excluded.has_reset, has_anomaly = excluded.has_anomaly, peak = excluded.peak;
 end
 $$;

@@ -17,7 +17,14 @@ select
     coalesce(h.energy_out, 0) + coalesce(t.energy_out, 0) as energy_out,
     h.interpolated or h.samples = 0 as interpolated,
     h.has_reset,
-    h.has_anomaly
+    h.has_anomaly,
+    case when t.energy_in is null then h.marks_in else metering._plus_marks(
+        h.marks_in, metering._tail_marks(t.energy_in, t.marks_in, st.last_at - h.hour)
+    ) end as marks_in,
+    case when t.energy_out is null then h.marks_out else metering._plus_marks(
+        h.marks_out, metering._tail_marks(t.energy_out, t.marks_out, st.last_at - h.hour)
+    ) end as marks_out,
+    tstzrange(st.first_at, greatest(st.last_at, st.interval_until)) as measured
 from metering.hour h
 join metering.meter_state st using (tenant_id, meter_id)
 cross join lateral (select (case when h.hour = (st.open_hour).hour then st.tail end).*) t;
@@ -37,7 +44,13 @@ select
     d.energy_out + coalesce(t.energy_out, 0) as energy_out,
     d.interpolated,
     d.has_reset,
-    d.has_anomaly
+    d.has_anomaly,
+    -- A tail only adds, so it can only raise the peak.
+    greatest(d.peak, case when t.energy_in is not null then (
+        select metering._peak_in_hour(metering._quartered(h.energy_in, h.marks_in), h.hour)
+        from metering._hour_totals h
+        where h.tenant_id = d.tenant_id and h.meter_id = d.meter_id and h.hour = (st.open_hour).hour
+    ) end) as peak
 from metering.day d
 join metering.meter_state st using (tenant_id, meter_id)
 cross join lateral (select (case when d.day = (st.open_hour).day then st.tail end).*) t;
@@ -48,7 +61,9 @@ returns void language plpgsql as $$
 #variable_conflict use_variable
 begin
     with tails as (
-        select st.tenant_id, st.meter_id, (st.open_hour).hour, (st.open_hour).day, (st.tail).*
+        select
+            st.tenant_id, st.meter_id, (st.open_hour).hour, (st.open_hour).day, (st.tail).*,
+            st.last_at - (st.open_hour).hour as elapsed
         from unnest(meter_ids) id
         cross join metering._state(tenant_id, id) st
         where (st.tail).samples > 0
@@ -60,17 +75,26 @@ begin
             power_min = least(h.power_min, t.power_min),
             power_max = greatest(h.power_max, t.power_max),
             energy_in = metering._plus(h.energy_in, t.energy_in),
-            energy_out = metering._plus(h.energy_out, t.energy_out)
+            energy_out = metering._plus(h.energy_out, t.energy_out),
+            marks_in = metering._plus_marks(
+                h.marks_in, metering._tail_marks(t.energy_in, t.marks_in, t.elapsed)
+            ),
+            marks_out = metering._plus_marks(
+                h.marks_out, metering._tail_marks(t.energy_out, t.marks_out, t.elapsed)
+            )
         from tails t
         where h.tenant_id = t.tenant_id and h.meter_id = t.meter_id and h.hour = t.hour
+        returning
+            t.*,
+            metering._peak_in_hour(metering._quartered(h.energy_in, h.marks_in), h.hour) as peak
     )
     update metering.day d set
         samples = d.samples + t.samples, power_samples = d.power_samples + t.power_samples,
         basis = greatest(d.basis, t.basis), power_sum = metering._plus(d.power_sum, t.power_sum),
         power_min = least(d.power_min, t.power_min), power_max = greatest(d.power_max, t.power_max),
         energy_in = metering._plus(d.energy_in, t.energy_in),
-        energy_out = metering._plus(d.energy_out, t.energy_out)
-    from tails t
+        energy_out = metering._plus(d.energy_out, t.energy_out), peak = greatest(d.peak, t.peak)
+    from hours t
     where d.tenant_id = t.tenant_id and d.meter_id = t.meter_id and d.day = t.day;
 end
 $$;
@@ -184,7 +208,16 @@ begin
             ) as imported,
             metering._gone_on(
                 c.exported, c.times, c.kwh_out, c.n, array_position(c.kwh_out, c.kwh_out[c.n])
-            ) as exported
+            ) as exported,
+            case when c.in_one_quarter then (c.tail).marks_in else metering._marked(
+                (c.tail).marks_in, (c.tail).energy_in, c.hour, c.last_at || c.times,
+                case when c.from_in is not null then c.from_in || c.kwh_in end, c.from_kw || c.kw, 1
+            ) end as marks_in,
+            case when c.in_one_quarter then (c.tail).marks_out else metering._marked(
+                (c.tail).marks_out, (c.tail).energy_out, c.hour, c.last_at || c.times,
+                case when c.from_out is not null then c.from_out || c.kwh_out end,
+                c.from_kw || c.kw, -1
+            ) end as marks_out
         from unnest(batch) s
         -- The fences, and the slices, have each value worked out and unpacked once.
         cross join lateral (
@@ -194,7 +227,10 @@ begin
                 metering._multiplied(s.energy_imported_kwh[:], (st.open_hour).multiplier) as kwh_in,
                 metering._multiplied(s.energy_exported_kwh[:], (st.open_hour).multiplier)
                     as kwh_out,
-                st.last_at, st.imported, st.exported, (st.open_hour).max_gap,
+                st.last_at, st.imported, st.exported, (st.open_hour).max_gap, (st.open_hour).hour,
+                st.tail, st.last_at
+                    >= date_bin('15 minutes', metering._last(s.times), (st.open_hour).hour)
+                    as in_one_quarter,
                 coalesce((st.open_hour).max_power_kw, metering._large_kw()) as most_kw,
                 case when st.power_at = st.last_at then st.power_kw end as from_kw,
                 metering._current_kwh(st.imported, st.last_at) as from_in,
@@ -251,7 +287,7 @@ begin
                 metering._plus((st.tail).power_sum, p.power_sum),
                 least((st.tail).power_min, p.power_min), greatest((st.tail).power_max, p.power_max),
                 metering._plus((st.tail).energy_in, p.energy_in),
-                metering._plus((st.tail).energy_out, p.energy_out)
+                metering._plus((st.tail).energy_out, p.energy_out), p.marks_in, p.marks_out
             )::metering.tail
         from plain p
         where st.tenant_id = p.tenant_id and st.meter_id = p.meter_id

@@ -37,6 +37,10 @@ begin
     from metering.meter m
     join metering.site s on s.tenant_id = tenant_id and s.site_id = m.site_id
     where m.tenant_id = tenant_id and m.meter_id = meter_id;
+    update metering.meter sub set parent_uuid = m.parent_uuid, updated_at = clock_timestamp()
+    from metering.meter m
+    where m.tenant_id = tenant_id and m.meter_id = meter_id
+        and sub.tenant_id = m.tenant_id and sub.parent_uuid = m.uuid;
     delete from metering.meter m where m.tenant_id = tenant_id and m.meter_id = meter_id;
     return readings;
 end

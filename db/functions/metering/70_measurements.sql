@@ -45,7 +45,35 @@ from metering._measurements;
 $define$);
 comment on view metering.measurements is
 'Every reading as it was sent, compressed or not. Over a long history, filter on utc_day as well '
-'as on time, or call metering.list_measurements.';
+'as on time, or call metering.measurements_between.';
+
+call metering._define($define$
+create or replace function metering.measurements_between(
+    tenant text, since timestamptz, until timestamptz default null
+) returns setof metering.measurements language plpgsql stable security definer
+set search_path = pg_catalog, pg_temp as $$
+declare
+    id integer := core._tenant_id(tenant);
+    meter metering.meter;
+    site text;
+begin
+    for meter in select * from metering.meter m where m.tenant_id = id order by m.device loop
+        site := (
+            select s.name from metering.site s where s.tenant_id = id and s.site_id = meter.site_id
+        );
+        return query
+        select
+            tenant, meter.device, r.time, <<r.@>>, r.interval_seconds::integer, r.source, site,
+            metering._utc_day(r.time)
+        from metering._read_page(meter, since, until, null) r;
+    end loop;
+end
+$$;
+$define$);
+comment on function metering.measurements_between(text, timestamptz, timestamptz) is
+'The rows of metering.measurements from `since` up to and without `until`, for all of a tenant''s '
+'meters. It reads only the days asked for.';
+grant execute on function metering.measurements_between to waypost_analyst;
 
 -- Volatile, so that it takes its snapshot after its locks: an older one would find neither the
 -- rows of a partition that was emptied meanwhile, nor their blocks.

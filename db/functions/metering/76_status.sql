@@ -18,7 +18,8 @@ select
     and (metering._known_until(st.last_at, st.last_values) >= now() - m.max_gap) is not true
         as is_silent,
     case when st.power_at >= now() - m.max_gap then st.power_kw end as live_power_kw,
-    (now() at time zone m.time_zone)::date as today
+    (now() at time zone m.time_zone)::date as today,
+    m.parent_uuid is not null as is_sub_meter
 from metering._visible_meters m
 join metering.meter_state st using (tenant_id, meter_id);
 
@@ -67,7 +68,8 @@ select
     l.is_silent,
     l.live_power_kw,
     coalesce(d.energy_in, 0) / 1e9 as kwh_imported_today,
-    coalesce(d.energy_out, 0) / 1e9 as kwh_exported_today
+    coalesce(d.energy_out, 0) / 1e9 as kwh_exported_today,
+    l.is_sub_meter
 from metering._latest l
 left join lateral (
     -- The limit keeps this a look-up by key, however many days there are.
@@ -101,9 +103,9 @@ select
     count(d.device) as devices,
     count(*) filter (where d.is_silent) as silent_devices,
     max(d.last_measured_at) as last_measured_at,
-    sum(d.live_power_kw) as live_power_kw,
-    coalesce(sum(d.kwh_imported_today), 0) as kwh_imported_today,
-    coalesce(sum(d.kwh_exported_today), 0) as kwh_exported_today
+    sum(d.live_power_kw) filter (where not d.is_sub_meter) as live_power_kw,
+    coalesce(sum(d.kwh_imported_today) filter (where not d.is_sub_meter), 0) as kwh_imported_today,
+    coalesce(sum(d.kwh_exported_today) filter (where not d.is_sub_meter), 0) as kwh_exported_today
 from metering.site s
 join core._visible_on_nodes v using (tenant_id)
 left join metering._device_overview d
@@ -123,7 +125,8 @@ select
     kwh_imported_today,
     kwh_exported_today
 from metering._site_overview;
-comment on view metering.site_overview is 'The sum of metering.device_overview for each site.';
+comment on view metering.site_overview is
+'The sum of metering.device_overview for each site. Sub-meters add no power or energy.';
 
 create or replace view metering.tenant_overview with (security_barrier) as
 select

@@ -53,3 +53,4 @@ create or replace function metering.list_anomalies(
 $$;
 comment on function metering.list_anomalies(text, text, text, integer) is
 'A page of metering.anomalies, newest first, after a row''s page_key.';
+grant execute on function metering.list_anomalies to waypost_analyst;

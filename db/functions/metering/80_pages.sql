@@ -18,7 +18,7 @@ end
 $$;
 
 -- The query for a page of totals between two times.
-create or replace function metering._totals_query(period text, per text)
+create or replace function metering._totals_query(period text, per text, with_demand boolean)
 returns text language plpgsql immutable as $$
 begin
     if (period in ('hour', 'day', 'month') and per in ('device', 'site', 'tenant')) is not true then
@@ -27,15 +27,22 @@ begin
     end if;
     return format(
         'select array(select to_jsonb(v) || jsonb_build_object('
-        '''page_key'', core._page_key(%1$I, %2$I)) from metering.%3$I v '
+        '''page_key'', core._page_key(%1$I, %2$I)) from (select %1$I, %7$s from metering.%3$I '
         'where tenant = $1 and ($2 is null or %4$s = $2) and ($3 is null or %5$s = $3) '
         'and %1$I >= $4::%6$s and %1$I < $5::%6$s '
-        'and ($6 is null or (%1$I::timestamptz, %2$I) > ($6, $7)) order by %1$I, %2$I limit $8)',
+        'and ($6 is null or (%1$I::timestamptz, %2$I) > ($6, $7)) order by %1$I, %2$I limit $8) v)',
         period, per,
         case when per = 'device' then '' else per || '_' end
             || case period when 'day' then 'daily' else period || 'ly' end,
         case when per = 'tenant' then 'tenant' else 'site' end, per,
-        case when period = 'hour' then 'timestamptz' else 'date' end
+        case when period = 'hour' then 'timestamptz' else 'date' end,
+        concat_ws(
+            ', ', 'tenant, kwh_imported, kwh_exported, samples, avg_power_kw, min_power_kw',
+            'peak_power_kw, interpolated, has_reset, has_anomaly',
+            case when per <> 'tenant' then 'site' end,
+            case when per = 'device' then 'device, basis' else 'kwh_consumed, kwh_generated' end,
+            case when with_demand then 'peak_demand_kw, peak_demand_at' end
+        )
     );
 end
 $$;
@@ -45,12 +52,12 @@ $$;
 create or replace function metering.list_totals(
     tenant text, period text, per text default 'device', site text default null,
     device text default null, since text default null, until text default null,
-    after text default null, page_size integer default 100
+    after text default null, page_size integer default 100, with_demand boolean default false
 ) returns setof metering.total language plpgsql stable security definer
 set search_path = pg_catalog, pg_temp set jit = off as $$
 declare
     id integer := core._tenant_id(tenant);
-    query text := metering._totals_query(period, per);
+    query text := metering._totals_query(period, per, with_demand);
     wanted integer := core._page_size(page_size);
     key record := core._parse_page_key(after);
     span interval := case period
@@ -92,9 +99,12 @@ begin
     end loop;
 end
 $$;
-comment on function metering.list_totals(text, text, text, text, text, text, text, text, integer) is
+comment on function metering.list_totals(
+    text, text, text, text, text, text, text, text, integer, boolean
+) is
 'A page of the totals for each hour, day or month, per device, site or tenant, oldest first and '
-'after a row''s page_key. The range includes `since` and not `until`: times for hours, else dates.';
+'after a row''s page_key. The range includes `since` and not `until`: times for hours, else dates. '
+'Peak demand is given only with_demand.';
 
 create or replace function metering._page_of_gaps(
     tenant_id integer, device text, key_at timestamptz, key_name text, page_size integer
@@ -185,3 +195,6 @@ begin
     return id;
 end
 $$;
+
+grant execute on function metering.list_totals, metering.list_gaps, metering.list_conflicts
+to waypost_analyst;

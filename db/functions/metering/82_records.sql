@@ -50,3 +50,7 @@ create or replace function metering.list_revised_totals(
 $$;
 comment on function metering.list_revised_totals(text, text, text, integer) is
 'A page of metering.revised_totals, latest day first, after a row''s page_key.';
+
+grant execute on function
+metering.list_corrections, metering.list_imports, metering.list_revised_totals
+to waypost_analyst;

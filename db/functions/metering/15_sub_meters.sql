@@ -1,0 +1,77 @@
+-- A sub-meter's energy is part of its parent's. These run with the tenant's lock "metering.catalog"
+-- held, so that no two changes can close a cycle between them.
+
+create or replace function metering._set_parent(tenant_id integer, device text, parent text)
+returns void language plpgsql as $$
+#variable_conflict use_variable
+declare
+    meter metering.meter := metering._find_meter(tenant_id, device);
+begin
+    meter.parent_uuid := case
+        when parent <> '' then (metering._find_meter(tenant_id, parent)).uuid
+    end;
+    if meter.uuid in (
+        with recursive ancestors (uuid) as (
+            select meter.parent_uuid
+            union
+            select m.parent_uuid from ancestors a
+            join metering.meter m on m.tenant_id = tenant_id and m.uuid = a.uuid
+        )
+        select a.uuid from ancestors a
+    ) then
+        raise exception 'the meter "%" would be a sub-meter of itself', device
+        using errcode = 'WP409', hint = 'Give a parent that is nearer to the supply than it is.';
+    end if;
+    perform metering._save_meter(meter);
+end
+$$;
+
+-- With a parent at another site, a meter's energy would be missing from its own site's totals.
+create or replace function metering._check_family(meter metering.meter)
+returns void language plpgsql as $$
+declare
+    other text := (
+        select min(m.device) from metering.meter m
+        where m.tenant_id = meter.tenant_id and m.site_id <> meter.site_id
+            and (m.uuid = meter.parent_uuid or m.parent_uuid = meter.uuid)
+    );
+begin
+    if other is not null then
+        raise exception 'a meter and its parent must be at one site, unlike "%" and "%"',
+            meter.device, other
+        using errcode = 'WP409',
+            hint = 'Give the sub-meter an empty parent, or one at the site where it will be.';
+    end if;
+end
+$$;
+
+-- How much of a meter's import and export counts in its site's consumption and generation. The
+-- site consumes what it draws from the grid, plus what its sources give, less what they store.
+create or replace view metering._shares as
+select
+    m.tenant_id,
+    m.meter_id,
+    case
+        when m.role = 'generation' then 0
+        when m.role = 'storage' then -k.feeds::integer
+        else (m.parent_uuid is null)::integer
+    end as consumed_in,
+    case
+        when m.role in ('generation', 'storage') then k.feeds::integer
+        else -(m.parent_uuid is null)::integer
+    end as consumed_out,
+    (m.role = 'generation' and p.role is distinct from 'generation') is true as generates
+from metering.meter m
+left join metering.meter p on m.tenant_id = p.tenant_id and m.parent_uuid = p.uuid
+cross join lateral (
+    -- A source under another is in that one's figure. One with no parent feeds the site's loads
+    -- only if these are not metered by themselves.
+    select case
+        when m.parent_uuid is not null then (p.role in ('generation', 'storage')) is not true
+        else exists (
+            select from metering.meter g
+            where g.tenant_id = m.tenant_id and g.site_id = m.site_id and g.parent_uuid is null
+                and coalesce(g.role, 'grid') = 'grid'
+        )
+    end as feeds
+) k;
