@@ -111,7 +111,7 @@ create or replace function metering._part_lines(
     ), used as materialized (
         select u.*, u.day <@ part as in_part
         from metering._rated_usage(tenant_id, bill, terms, usage) u
-        where u.kwh > 0
+        where u.kwh <> 0
     ), sums as (
         select
             u.charge_number, u.rate_number, sum(u.kwh) filter (where u.in_part) as kwh,
@@ -139,13 +139,13 @@ create or replace function metering._part_lines(
         where (r.rate).counts_own is not true
     ) m (kwh, day_count)
     cross join metering._fill_blocks(r.rate, m.kwh, m.day_count::numeric / bill.full_days) b
-    cross join round(s.kwh * b.filled / m.kwh, 6) q (kwh)
+    cross join round(s.kwh * b.filled / nullif(m.kwh, 0), 6) q (kwh)
     where r.kind <> 'demand' and (r.rate).series is null and q.kwh > 0
     union all
     select
         r.charge_number, r.rate_number, null, sum(u.kwh), 'kWh',
-        round(sum(u.kwh * p.price) / sum(u.kwh), 9), 1, sum(r.sign * u.kwh * p.price), null,
-        bool_or(u.interpolated), bool_or(u.has_anomaly),
+        round(sum(u.kwh * p.price) / nullif(sum(u.kwh), 0), 9), 1,
+        sum(r.sign * u.kwh * p.price), null, bool_or(u.interpolated), bool_or(u.has_anomaly),
         range_agg(tstzrange(u.quarter, u.quarter + interval '15 minutes'))
             filter (where p.price is null)
     from rates r
