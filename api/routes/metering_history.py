@@ -41,7 +41,10 @@ class Measurement(msgspec.Struct):
 
 
 class Total(msgspec.Struct, kw_only=True):
-    """`device` and `basis` are null in a sum of several meters, and `site` in a tenant's."""
+    """`device` and `basis` are null in a sum of several meters, and `site` in a tenant's.
+
+    A sum leaves out sub-meters, and it alone has consumption and generation.
+    """
 
     site: str | None
     device: str | None
@@ -55,6 +58,10 @@ class Total(msgspec.Struct, kw_only=True):
     has_reset: bool
     basis: Literal["register", "interval", "power"] | None
     has_anomaly: bool
+    kwh_consumed: float | None
+    kwh_generated: float | None
+    peak_demand_kw: float | None
+    peak_demand_at: datetime | None
 
 
 class HourTotal(Total):
@@ -160,7 +167,7 @@ def _totals(name: str, period: str, shape: type[Total]) -> HTTPRouteHandler:
     @get(
         f"/{name}",
         summary=f"List{name.title()}",
-        description=f"Energy and power for each {period}, oldest first.",
+        description=f"Energy, power and peak demand for each {period}, oldest first.",
         operation_class=AlsoCsv,
     )
     async def list_totals(
@@ -175,7 +182,7 @@ def _totals(name: str, period: str, shape: type[Total]) -> HTTPRouteHandler:
         after: After = None,
         limit: Limit = 100,
     ) -> Response[Page[shape]]:  # type: ignore[valid-type]
-        query = "select * from metering.list_totals(%s, %s, %s, %s, %s, %s, %s, %s, %s)"
+        query = "select * from metering.list_totals(%s, %s, %s, %s, %s, %s, %s, %s, %s, true)"
         fetch = _pages(store, shape, query, tenant, period, per, site, device, since, until)
         return await paged(name, shape, fetch, format, after, limit)
 

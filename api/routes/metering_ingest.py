@@ -18,6 +18,9 @@ from waypost.api.store import Db
 MODES = ["site"]
 
 MunicipalityId = Annotated[int, msgspec.Meta(ge=-(2**31), le=2**31 - 1)]
+Parent = Annotated[
+    str, msgspec.Meta(description="The meter whose energy includes this one's. Empty for none.")
+]
 Seconds = Annotated[int, msgspec.Meta(ge=1, le=400 * 86400)]
 
 
@@ -46,6 +49,8 @@ class MeterDetails(msgspec.Struct, forbid_unknown_fields=True, kw_only=True):
     max_power_kw: float | None = None
     multiplier: float | None = None
     register: Literal["cumulative", "net", "daily"] | None = None
+    parent: Parent | None = None
+    role: Literal["grid", "load", "generation", "storage", ""] | None = None
 
     def parameters(self) -> dict[str, Any]:
         max_gap = self.max_gap_seconds and timedelta(seconds=self.max_gap_seconds)
@@ -129,7 +134,7 @@ async def add_meter(store: Db, tenant: Tenant, data: JSONBody[NewMeter]) -> Adde
     """Add a meter, unless it exists, and take in the rows that waited for it."""
     query = """select metering.add_device(
         %(tenant)s, %(site)s, %(device)s, %(name)s, %(description)s, %(wraps_at_kwh)s, %(max_gap)s,
-        %(max_power_kw)s, %(multiplier)s, %(register)s
+        %(max_power_kw)s, %(multiplier)s, %(register)s, %(parent)s, %(role)s
     )"""
     return Added(await store.value(query, data.parameters() | {"tenant": tenant}))
 
@@ -146,7 +151,7 @@ async def update_meter(
     query = """select metering.update_device(
         %(tenant)s, %(old)s, %(site)s, %(name)s, %(description)s, %(is_active)s,
         %(wraps_at_kwh)s, %(max_gap)s, %(device)s, %(max_power_kw)s, %(multiplier)s,
-        %(register)s, %(since)s, %(reason)s, %(author)s
+        %(register)s, %(since)s, %(reason)s, %(author)s, %(parent)s, %(role)s
     )"""
     who = {"tenant": tenant, "old": device, "author": await author_of(request, data.author)}
     await store.rows(query, data.parameters() | who)

@@ -42,6 +42,8 @@ class Meter(msgspec.Struct):
     max_power_kw: float | None
     multiplier: float
     register: Literal["cumulative", "net", "daily"]
+    parent: str | None
+    role: Literal["grid", "load", "generation", "storage"] | None
 
 
 class LatestReading(msgspec.Struct):

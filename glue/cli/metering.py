@@ -38,6 +38,13 @@ def meter_options(command: Command) -> Command:
             type=click.Choice(["cumulative", "net", "daily"]),
             help="A net one falls on export; a daily one starts from zero each day.",
         ),
+        click.option(
+            "--role",
+            type=click.Choice(["grid", "load", "generation", "storage", ""]),
+            metavar="ROLE",
+            help='grid, load, generation or storage; "" for none.',
+        ),
+        click.option("--parent", metavar="ID", help='The meter that includes it; "" for none.'),
         click.option("--description"),
         click.option("--name", help="A name for people."),
     ):
@@ -111,7 +118,7 @@ def add_meter(target: Target, **given: Any) -> None:
     """Add a meter by the id that its rows carry, and take in those that waited for it."""
     query = """select metering.add_device(
         %(tenant)s, %(site)s, %(device)s, %(name)s, %(description)s, %(wraps_at_kwh)s, %(max_gap)s,
-        %(max_power_kw)s, %(multiplier)s, %(register)s
+        %(max_power_kw)s, %(multiplier)s, %(register)s, %(parent)s, %(role)s
     )"""
     _change(target, query, given)
     click.echo("Added.")
@@ -134,7 +141,7 @@ def update_meter(target: Target, **given: Any) -> None:
     query = """select metering.update_device(
         %(tenant)s, %(device)s, %(site)s, %(name)s, %(description)s, %(active)s,
         %(wraps_at_kwh)s, %(max_gap)s, %(new_device)s, %(max_power_kw)s, %(multiplier)s,
-        %(register)s, %(since)s::date, %(reason)s, %(author)s
+        %(register)s, %(since)s::date, %(reason)s, %(author)s, %(parent)s, %(role)s
     )"""
     _change(target, query, given)
     click.echo("Changed.")
@@ -161,7 +168,8 @@ def list_meters(target: Target, tenant: str, as_json: bool) -> None:
 def list_settings(target: Target, tenant: str, as_json: bool) -> None:
     """Each meter, with the settings by which its readings are judged."""
     query = """
-        select device, site, register, multiplier, max_power_kw, wraps_at_kwh, max_gap, is_active
+        select device, site, parent, role, register, multiplier, max_power_kw, wraps_at_kwh,
+            max_gap, is_active
         from metering.devices where tenant = %s order by site, device
     """
     show(target, query, tenant, as_json, 'No meters. "waypost meters add" makes one.')

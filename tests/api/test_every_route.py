@@ -121,6 +121,8 @@ def ids(demo):
         "import_id": 1,
         "reason": "a test",
         "location": "Dock",
+        "tariff": "Business",
+        "series": "day-ahead",
         "device": device,
         "site": site,
         "device_id": meter,
