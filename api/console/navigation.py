@@ -81,6 +81,15 @@ _SECTIONS = {
                 Tab("Hub link", "/energy/link"),
             ),
         ),
+        Section(
+            "Cost",
+            "receipt",
+            (
+                Tab("Bills", "/energy/bills"),
+                Tab("Demand", "/energy/demand"),
+                Tab("Rates", "/energy/rates"),
+            ),
+        ),
         *_COMMON,
     ),
     # A hub has no sites of its own: its energy pages are reached from a customer.

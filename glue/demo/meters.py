@@ -1,4 +1,4 @@
-"""Two sites with three weeks of history, and meters that go on reporting over MQTT."""
+"""Two sites with tariffs and history since last month, and meters that report over MQTT."""
 
 import asyncio
 import json
@@ -6,19 +6,19 @@ import math
 import random
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, date, datetime, time, timedelta
 from typing import Any
 from zoneinfo import ZoneInfo
 
 from waypost import database
+from waypost.demo._tariffs import set_tariffs
 from waypost.mqtt.address import Address
 from waypost.runtime import Ready, Runtime
 
 Row = dict[str, Any]
 
 SITES = {"Bakery": "Europe/Brussels", "Depot": "Asia/Kolkata"}
-HISTORY = timedelta(weeks=3)
-HISTORY_STEP = timedelta(minutes=5)
+HISTORY_STEP = timedelta(minutes=15)
 LIVE_STEP = timedelta(seconds=10)
 
 
@@ -56,9 +56,11 @@ class Meter:
     device: str
     site: str
     name: str
-    # Kilowatts at an hour of the site's day.
+    # Kilowatts at an hour of the site's day, beside what its sub-meters measure.
     load: Callable[[float], float]
     message: Callable[[Row, ZoneInfo], Row]
+    role: str = "load"
+    children: list["Meter"] = field(default_factory=list)
     time: datetime = field(default_factory=lambda: datetime.now(UTC))
     imported: float = 12_000
     exported: float = 0
@@ -67,14 +69,20 @@ class Meter:
     def zone(self) -> ZoneInfo:
         return ZoneInfo(SITES[self.site])
 
+    def power(self, moment: datetime) -> float:
+        """The same whenever it is asked, so that a parent agrees with its sub-meters."""
+        local = moment.astimezone(self.zone)
+        busy = random.Random(f"{self.device}{local.date()}").uniform(0.8, 1.1)
+        busy *= random.Random(f"{self.device}{moment.timestamp()}").uniform(0.94, 1.06)
+        busy *= 0.6 if local.weekday() == 6 and self.role == "load" else 1
+        own = busy * self.load(local.hour + local.minute / 60)
+        return own + sum(child.power(moment) for child in self.children)
+
     def advance(self, step: timedelta, until: datetime) -> Iterator[Row]:
         """The readings that are due by then."""
         while self.time + step <= until:
             self.time += step
-            local = self.time.astimezone(self.zone)
-            busy = random.Random(f"{self.device}{local.date()}").uniform(0.8, 1.1)
-            busy *= (0.6 if local.weekday() == 6 else 1) * random.uniform(0.94, 1.06)
-            kw = busy * self.load(local.hour + local.minute / 60)
+            kw = self.power(self.time)
             self.imported += max(kw, 0) * step.total_seconds() / 3600
             self.exported += max(-kw, 0) * step.total_seconds() / 3600
             yield {
@@ -87,15 +95,27 @@ class Meter:
             }
 
 
-def _meters() -> list[Meter]:
-    return [
+def _mains() -> list[Meter]:
+    bakery = [
         Meter("ovens", "Bakery", "Ovens", lambda h: 4 + 58 * _hump(h, 2, 12), _own),
         Meter("washer", "Bakery", "Basket washer", lambda h: 0.4 + 14 * _hump(h, 9, 19), _shelly),
         Meter("cold-room", "Bakery", "Cold room", lambda h: 2.2 + _hump(h, 8, 22), _tasmota),
-        Meter(
-            "depot-main", "Depot", "Mains, with solar", lambda h: 9 - 21 * _hump(h, 6, 18), _shelly
-        ),
+    ]
+    depot = [
         Meter("chargers", "Depot", "Van chargers", lambda h: 0.2 + 22 * _hump(h, 18, 24), _own),
+        Meter("solar", "Depot", "Solar roof", lambda h: -21 * _hump(h, 6, 18), _own, "generation"),
+    ]
+    return [
+        Meter(
+            "bakery-main",
+            "Bakery",
+            "Mains",
+            lambda h: 2 + 5 * _hump(h, 4, 20),
+            _own,
+            "grid",
+            bakery,
+        ),
+        Meter("depot-main", "Depot", "Mains, with solar", lambda _: 9, _shelly, "grid", depot),
     ]
 
 
@@ -103,14 +123,15 @@ def _ingest(db: database.Connection, rows: list[Row]) -> None:
     db.execute("select metering.ingest('default', %s)", [json.dumps(rows)])
 
 
-def _catch_up(db: database.Connection, meter: Meter) -> None:
-    """Go on from the last start, or from three weeks ago."""
+def _catch_up(db: database.Connection, meter: Meter, parent: str | None, first_day: date) -> None:
+    """Go on from the last start, or from the first day."""
+    db.execute("select metering.add_site('default', %s, %s)", [meter.site, SITES[meter.site]])
     db.execute(
-        "select metering.add_site('default', %s, %s), metering.add_device('default', %s, %s, %s)",
-        [meter.site, SITES[meter.site], meter.site, meter.device, meter.name],
+        "select metering.add_device('default', %s, %s, %s, parent => %s, role => %s)",
+        [meter.site, meter.device, meter.name, parent, meter.role],
     )
     query = "select * from metering.latest where tenant = 'default' and device = %s"
-    meter.time = (datetime.now(UTC) - HISTORY).replace(minute=0, second=0, microsecond=0)
+    meter.time = datetime.combine(first_day, time(), meter.zone).astimezone(UTC) - HISTORY_STEP
     if last := db.execute(query, [meter.device]).fetchone():
         meter.time = max(meter.time, last["time"])
         meter.imported = last["energy_imported_kwh"] or 0
@@ -118,17 +139,23 @@ def _catch_up(db: database.Connection, meter: Meter) -> None:
     rows = list(meter.advance(HISTORY_STEP, datetime.now(UTC)))
     if not last and meter.device == "washer":
         # An outage, a glitch and a conflict, so that there is one of each to look at.
-        del rows[-700:-640]
-        rows[-300]["energy_imported_kwh"] = 0
-        rows.append(rows[-100] | {"active_power_kw": 99.9, "source": "resent"})
+        del rows[-240:-220]
+        rows[-100]["energy_imported_kwh"] = 0
+        rows.append(rows[-33] | {"active_power_kw": 99.9, "source": "resent"})
+    elif not last and meter.device == "depot-main":
+        del rows[600:612]  # So that last month's bill has something to own up to.
     _ingest(db, rows)
 
 
 def _set_up(url: str) -> list[Meter]:
-    meters = _meters()
+    first_day = (datetime.now(UTC).date().replace(day=1) - timedelta(days=1)).replace(day=1)
+    meters = []
     with database.connect(url, "demo") as db:
-        for meter in meters:
-            _catch_up(db, meter)
+        for main in _mains():
+            for meter in (main, *main.children):
+                _catch_up(db, meter, None if meter is main else main.device, first_day)
+                meters.append(meter)
+        set_tariffs(db, first_day)
     return meters
 
 

@@ -5,6 +5,7 @@ import math
 import uuid
 from datetime import UTC, datetime, timedelta
 
+from tests.metering.tariffs import assign, demand, energy, rate, set_tariff, terms
 from tests.shipments.site import Site, lines
 
 MARKUP = "=1+1 <i id=injected>\"'&/?#%"
@@ -77,6 +78,19 @@ def _energy(db):
         db.execute(scale, named("reason"), named("meter"), named("author"))
     db.execute("select metering.undo_correction('default', 1, %s)", named("second thought"))
     db.execute("select metering._open_import('default', %s)", named("file"))
+    parent = "select metering.update_device('default', %s, parent => %s)"
+    db.execute(parent, named("mute"), named("meter"))
+    _tariff(db, "default")
+
+
+def _tariff(db, tenant):
+    prices = [{"time": "2026-01-01T00:00Z", "price": 1}]
+    query = "select metering.set_prices(%s, %s, 'EUR', 'kWh', %s, 60)"
+    db.execute(query, tenant, named("series"), prices)
+    rates = rate(named("rate"), series=named("series"), hours="08:00-09:00"), rate("rest", 0.2)
+    stated = terms(energy(*rates, name=named("charge")), demand(price=3), description=MARKUP)
+    set_tariff(db, stated, named("tariff"), tenant=tenant)
+    assign(db, named("tariff"), tenant, site=named("site"))
 
 
 def push(db, token, kind, rows):
@@ -94,6 +108,7 @@ def fill_hub(db):
     assert push(db, token, "devices", [device]) == 200
     rows = [row | {"DeviceId": row.pop("device")} for row in readings(meter, 48)]
     assert push(db, token, "measurements", [*rows, rows[0] | {"DeviceId": site}]) == 200
+    _tariff(db, "ACME")
     assert push(db, token, MARKUP, []) == 400
     assert push(db, "0" * 64, "sites", []) == 401
     return token

@@ -23,6 +23,11 @@ class Meter(msgspec.Struct):
     device: str
 
 
+class Place(Meter):
+    parent: str = ""
+    role: str = ""
+
+
 @get("/")
 async def sites(visit: Visiting) -> Answer:
     query = "select * from metering.site_overview where tenant = %(tenant)s order by site"
@@ -61,10 +66,21 @@ async def add_meter(visit: Visiting, data: URLEncodedBody[Meter]) -> Answer:
     return visit.done(f"Added {data.device} to {data.site}.", visit.link("/energy/meters"))
 
 
+@post("/meters/place")
+async def place_meter(visit: Visiting, data: URLEncodedBody[Place]) -> Answer:
+    query = """select metering.update_device(
+        %(tenant)s, %(device)s, parent => %(parent)s, role => %(role)s
+    )"""
+    await visit.rows(query, **msgspec.structs.asdict(data))
+    return visit.done(f"Placed {data.device}.", visit.link("/energy/demand", site=data.site))
+
+
 @get("/link")
 async def hub_link(visit: Visiting) -> Answer:
     links = await visit.rows("select * from fleet.links where tenant = %(tenant)s")
     return visit.page("energy/link", links=links)
 
 
-router = Router("/energy", route_handlers=[sites, add_site, meters, add_meter, hub_link])
+router = Router(
+    "/energy", route_handlers=[sites, add_site, meters, add_meter, place_meter, hub_link]
+)
