@@ -6,10 +6,11 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import partial
 
 from psycopg import errors
 
-from waypost import database, dbmate, migration_record
+from waypost import cluster_migrations, database, dbmate, migration_record
 from waypost.database import Connection
 from waypost.errors import WaypostError
 from waypost.migration_record import Record
@@ -150,7 +151,10 @@ def migrate(
         if not before.distributed:
             db.execute(_STAY_LOCAL)
         db.execute(pgmq_script().encode())
-        if before.pending:
+        if before.distributed:
+            for migration in before.pending:
+                _patiently(db, partial(cluster_migrations.up, db, migration, before.record))
+        elif before.pending:
             _patiently(db, lambda: dbmate.run(db, schema.root, "migrate", before.record.table))
         if not before.current:
             functions = schema.functions_script(mode, before.distributed)
@@ -209,7 +213,10 @@ def rollback(url: str, schema: Schema = SCHEMA) -> Migration:
         found.refuse_newer()
         if not found.applied:
             raise WaypostError("no migration is applied", "There is nothing to roll back.")
-        _patiently(db, lambda: dbmate.run(db, schema.root, "rollback", found.record.table))
+        if found.distributed:
+            _patiently(db, partial(cluster_migrations.down, db, found.applied[-1], found.record))
+        else:
+            _patiently(db, lambda: dbmate.run(db, schema.root, "rollback", found.record.table))
         if len(found.applied) > 1:
             db.execute("update core.installation set code_checksum = null")
         return found.applied[-1]

@@ -240,7 +240,8 @@ create index meter_state_stale on metering.meter_state (stale_from) where stale_
 
 update metering.meter_state set
     stale_from = first_at,
-    interval_until = last_at + last_values[11] * interval '1 second',
+    -- In UTC the sum is immutable, as Citus requires.
+    interval_until = timezone('UTC', timezone('UTC', last_at) + last_values[11] * interval '1 s'),
     longest_interval = least(longest_interval, '24 hours'),
     imported = (
         first_at, (imported).last_at, (imported).last_kwh, (imported).zero_at,

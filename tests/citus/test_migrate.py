@@ -6,6 +6,7 @@ import pytest
 
 from tests.citus.support import add_customer
 from tests.fleet.support import contents, ingest, readings
+from tests.release import frozen, history
 from tests.support import processes
 from tests.support.db import Db
 from waypost.database import connect
@@ -87,3 +88,17 @@ def test_the_fleet_schema_can_be_rolled_back_and_applied_again(db):
         assert status(connection).current
     assert db.value("select cluster._is_managed('fleet.ingest_event')")
     add_customer(db, "A", rows=5)
+
+
+def test_a_hub_that_the_release_distributed_is_upgraded(empty_url, tmp_path):
+    released = history.install(frozen.releases()[-1].read("about")["commit"], tmp_path)
+    frozen.succeed(processes.run("migrate", "--distribute", DATABASE_URL=empty_url, **released))
+    days = "select day, kwh_imported, samples from metering.daily where tenant = 'A'"
+    with Db(empty_url) as db:
+        add_customer(db, "A", rows=200)
+        before = db.rows(days)
+        migrate(empty_url)
+        assert db.rows(days) == before
+        db.drain()
+        assert (db.rows(days), db.rows("select * from core.dead_letters")) == (before, [])
+        assert ingest(db, readings(10, first=195), "A") == (5, 5, 0)

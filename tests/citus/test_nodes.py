@@ -140,6 +140,21 @@ def analyst(db, login):
     return login("waypost_analyst", "north")
 
 
+def test_one_tenant_s_days_come_from_one_shard_and_join_with_other_views(db, analyst):
+    for view in ("daily", "monthly", "site_daily", "site_monthly"):
+        query = f"select sum(samples) from metering.{view} where tenant = 'south'"
+        (command,) = remote_commands(db, query)
+        assert f"anchor_{placement(db, 'south')[0]}" in command
+        assert (db.value(query), analyst.value(query)) == (5, None)
+    joined = """
+        select tenant, d.samples from metering.daily d join metering.devices m using (tenant, device)
+        order by 1
+    """
+    assert (db.rows(joined), analyst.rows(joined)) == ([("north", 3), ("south", 5)], [("north", 3)])
+    with pytest.raises(psycopg.Error, match="not granted"):
+        analyst.execute("select * from metering._daily_of(2, 'south')")
+
+
 def test_an_analyst_sees_granted_tenants_in_every_view(analyst):
     views = analyst.column(
         "select table_schema || '.' || table_name from information_schema.columns"

@@ -198,6 +198,7 @@ def test_an_ingest_that_waits_for_a_new_setting_uses_it(db, connect):
     assert column(db, "daily") == [20]
 
 
+@pytest.mark.one_server("it looks for its own transaction id in the rows")
 def test_a_year_long_interval_does_not_widen_later_ingests(db):
     add_meter(db)
     ingest(db, series([8760], "interval_imported_kwh", interval_seconds=365 * 86400))

@@ -34,6 +34,11 @@ returns table (name text, is_view boolean, age oid, definition text) language sq
             format('create view %s as %s', c.oid::regclass, rtrim(pg_get_viewdef(c.oid), ';'))
         from pg_class c
         where c.relnamespace::regnamespace::text in ('metering', 'fleet') and c.relkind = 'v'
+        union all
+        -- The caller has been checked before a copy runs.
+        select
+            'core._visible_on_nodes', true, 0, false, 'create view core._visible_on_nodes as '
+            'select t.tenant_id, t.code as tenant from cluster.tenant t'
     ), needed (name) as (
         select c.name from code c where c.is_routed
         union

@@ -48,18 +48,25 @@ end
 $$;
 call core._register_job('fleet.keep_headline', 'fleet._keep_headline', '20 seconds');
 
--- It checks the caller itself, since a public view calls it.
+-- It checks the caller itself, since a public view calls it. On Citus, that view cannot depend on
+-- the type of a table that only the coordinator has.
 create or replace function fleet._overview()
-returns setof fleet.headline language plpgsql stable security definer
-set search_path = pg_catalog, pg_temp as $$
+returns table (
+    singleton boolean, customers bigint, active_customers bigint, failing_customers bigint,
+    devices bigint, live_power_kw double precision, kwh_imported_today double precision,
+    counted_at timestamptz
+) language plpgsql stable security definer set search_path = pg_catalog, pg_temp as $$
+declare
+    visible integer[];
 begin
     if exists (select from core._limiting_role) or core._maintained_owners() is not null then
-        return next fleet._count(array(select v.tenant_id from core._callers_tenants v));
-        return;
+        visible := array(select v.tenant_id from core._callers_tenants v);
     end if;
-    return query select * from fleet.headline h where h.counted_at > now() - interval '1 minute';
+    return query
+    select h.* from fleet.headline h
+    where visible is null and h.counted_at > now() - interval '1 minute';
     if not found then
-        return next fleet._count(null);
+        return query select c.* from fleet._count(visible) c;
     end if;
 end
 $$;

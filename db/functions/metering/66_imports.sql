@@ -72,7 +72,7 @@ begin
     if import.finished_at is not null then
         return 0;
     end if;
-    update metering.import i set finished_at = clock_timestamp()
+    update metering.import i set finished_at = statement_timestamp()
     where i.tenant_id = id and i.import_id = import_id;
     return case when import.replaces then metering._rebuild(id, import_id) else 0 end;
 end
@@ -87,7 +87,7 @@ declare
     import metering.import := metering._hold_import(id, import_id);
 begin
     update metering.import i set
-        undone_at = clock_timestamp(), undone_by = metering._author(author),
+        undone_at = statement_timestamp(), undone_by = metering._author(author),
         undo_reason = metering._checked_reason(reason)
     where i.tenant_id = id and i.import_id = import_id;
     delete from metering.waiting_row w where w.tenant_id = id and w.import_id = import_id;
