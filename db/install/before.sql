@@ -65,7 +65,8 @@ end
 $$;
 
 -- Runs one file. CREATE OR REPLACE cannot change a function's result or its arguments' names;
--- the hint of that error names the function, which is then retired.
+-- the hint of that error names the function, which is then retired. So is a function that has
+-- gained arguments, where its old signature makes a mention of the name ambiguous.
 create or replace procedure core._load(script text)
 language plpgsql as $$
 declare
@@ -73,9 +74,17 @@ declare
     routine regprocedure;
 begin
     execute script;
-exception when invalid_function_definition then
+exception when invalid_function_definition or ambiguous_function then
     get stacked diagnostics advice = pg_exception_hint;
-    routine := to_regprocedure(substring(advice from 'DROP (?:FUNCTION|PROCEDURE) (.*\))'));
+    routine := coalesce(
+        to_regprocedure(substring(advice from 'DROP (?:FUNCTION|PROCEDURE) (.*\))')),
+        (
+            select to_regprocedure(min(m.identity))
+            from core.managed_object m
+            where sqlstate = '42725' and m.kind = 'routine'
+                and sqlerrm ~ (split_part(m.identity, '(', 1) || '\M')
+        )
+    );
     if routine is null then
         raise;
     end if;
