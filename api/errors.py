@@ -8,9 +8,9 @@ import psycopg
 from litestar import Request, Response
 from litestar.exceptions import HTTPException, SerializationException
 
-from waypost import database
 from waypost.api.access import takes_password
 from waypost.errors import WaypostError
+from waypost.postgres import database
 
 log = logging.getLogger(__name__)
 

@@ -9,7 +9,7 @@ from litestar.openapi import OpenAPIConfig, spec
 from litestar.openapi.plugins import JsonRenderPlugin, OpenAPIRenderPlugin
 from litestar.routes import HTTPRoute
 
-from waypost.schema import VERSION
+from waypost.postgres.schema import VERSION
 
 _PROBLEM = spec.Schema(
     type=spec.OpenAPIType.OBJECT,

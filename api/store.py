@@ -10,8 +10,8 @@ from psycopg.rows import DictRow
 from psycopg.sql import Composed
 from psycopg_pool import AsyncConnectionPool
 
-from waypost import database
 from waypost.errors import WaypostError
+from waypost.postgres import database
 
 Query = LiteralString | Composed
 Parameters = Sequence[Any] | Mapping[str, Any] | None

@@ -10,7 +10,7 @@ import click
 
 from bench._harness import Bench
 from waypost.discovery import modules_in
-from waypost.embedded import EmbeddedPostgres
+from waypost.postgres.embedded import EmbeddedPostgres
 
 MODULES = {module.__name__.partition(".")[2]: module for module in modules_in("bench")}
 

@@ -6,8 +6,8 @@ from datetime import UTC, datetime, timedelta
 from functools import partial
 from typing import Any
 
-from waypost.database import Connection, value
 from waypost.demo.readers import basket_epc
+from waypost.postgres.database import Connection, value
 
 METERS = 10
 CUSTOMERS = 5

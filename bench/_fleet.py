@@ -5,7 +5,7 @@ import random
 from datetime import UTC, datetime, timedelta
 from uuid import UUID
 
-from waypost.database import Connection, one
+from waypost.postgres.database import Connection, one
 
 METERS, BATCH = 50, 5000
 _START = datetime.now(UTC).replace(second=0, microsecond=0) - timedelta(days=7)

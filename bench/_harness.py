@@ -7,9 +7,9 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
-from waypost.database import Connection, connect
-from waypost.embedded import EmbeddedPostgres
-from waypost.migrate import migrate
+from waypost.postgres.database import Connection, connect
+from waypost.postgres.embedded import EmbeddedPostgres
+from waypost.postgres.migrate import migrate
 
 
 @dataclass

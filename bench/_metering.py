@@ -13,7 +13,7 @@ from urllib.parse import urlsplit
 import psycopg
 
 from bench._harness import Bench
-from waypost.migrate import migrate
+from waypost.postgres.migrate import migrate
 
 Connection = psycopg.Connection[Any]
 Row = dict[str, Any]

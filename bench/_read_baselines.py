@@ -5,7 +5,7 @@ from datetime import datetime
 from typing import Any
 
 from bench._reads import Batch
-from waypost.database import Connection, value
+from waypost.postgres.database import Connection, value
 
 TABLES = """
     create schema baseline;

@@ -7,8 +7,8 @@ from concurrent.futures import ThreadPoolExecutor, wait
 from datetime import UTC, datetime, timedelta
 from typing import Any, NamedTuple
 
-from waypost.database import Connection, value
 from waypost.demo.readers import basket_epc, zebra_event
+from waypost.postgres.database import Connection, value
 
 READERS = 20
 BATCH = 1000

@@ -9,8 +9,8 @@ from datetime import UTC, datetime, timedelta
 from typing import LiteralString
 
 from bench._harness import Bench
-from waypost.database import Connection, connect, value
 from waypost.demo.readers import basket_epc
+from waypost.postgres.database import Connection, connect, value
 
 _READERS = ("packing", "dock", "wash")
 _TERMS = {

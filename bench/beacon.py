@@ -19,8 +19,8 @@ from typing import LiteralString
 from litestar import Litestar, get
 
 from bench._harness import Bench, seconds
-from waypost import database
 from waypost.api.store import Store
+from waypost.postgres import database
 
 SHARD_SIZE = 65_536
 SMALL = 1000

@@ -21,7 +21,7 @@ from typing import Any
 from psycopg.types.json import Jsonb
 
 from bench._harness import Bench
-from waypost import database
+from waypost.postgres import database
 
 Row = dict[str, str]
 Reduce = Callable[[list[int]], Sequence[float]]

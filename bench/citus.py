@@ -17,8 +17,8 @@ from bench._harness import Bench, seconds
 from bench._pushes import METERS, Customers, postmaster
 from tests.support.citus import Cluster
 from tests.support.db import Db
-from waypost.database import connect
-from waypost.migrate import migrate
+from waypost.postgres.database import connect
+from waypost.postgres.migrate import migrate
 
 BACKLOG = 5000
 PAGES = {

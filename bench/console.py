@@ -14,7 +14,7 @@ from bench._harness import Bench, seconds
 from tests.console.client import Console, kind_of
 from tests.support.processes import Process
 from tests.support.system import free_port
-from waypost.database import Connection, connect, value
+from waypost.postgres.database import Connection, connect, value
 
 Fill = Callable[[Connection, int], None]
 

@@ -17,7 +17,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from bench._harness import Bench
-from waypost.database import Connection, connect, value
+from waypost.postgres.database import Connection, connect, value
 
 Point = tuple[float, float]
 ANTENNAS: dict[int, Point] = {1: (0, 0), 2: (0, 15), 3: (15, 15), 4: (15, 0)}

@@ -17,7 +17,7 @@ from bench import _fleet as load
 from bench._harness import Bench, seconds
 from tests.support.processes import Process
 from tests.support.system import free_port
-from waypost.database import Connection, connect, value
+from waypost.postgres.database import Connection, connect, value
 
 ROUNDS = 3
 

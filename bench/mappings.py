@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 from bench._harness import Bench, seconds
-from waypost.database import Connection, connect, one
+from waypost.postgres.database import Connection, connect, one
 
 START = 1_772_439_330_000_000
 _CALL = "select accepted from core.ingest_payload('default', 'reads', 'r', %b, %s)"

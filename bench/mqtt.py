@@ -20,9 +20,9 @@ from bench._reads import BATCH, Workload, map_readers
 from tests.support.mosquitto import Mosquitto
 from tests.support.processes import Process
 from tests.support.system import need
-from waypost.database import Connection, connect, value
 from waypost.demo.readers import basket_epc, zebra_read
 from waypost.mqtt.session import RECEIVE_MAXIMUM
+from waypost.postgres.database import Connection, connect, value
 
 TOPIC = "waypost/default/reads/reader-0"
 ROUNDS = 3

@@ -18,7 +18,7 @@ from bench._reads import (
     store_and_track,
     store_beside_worker,
 )
-from waypost.database import Connection, connect, value
+from waypost.postgres.database import Connection, connect, value
 
 ROUNDS = 5
 Way = Callable[[Connection, list[tuple[str, str]]], None]

@@ -10,7 +10,7 @@ from typing import Any
 
 from bench._harness import Bench, seconds
 from bench._reads import BATCH, READERS, Batch, Workload, as_payloads, map_readers, store_and_track
-from waypost.database import Connection, connect, value
+from waypost.postgres.database import Connection, connect, value
 
 ASSETS, STACK = 5000, 10
 ANSWERS = {

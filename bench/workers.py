@@ -7,7 +7,7 @@ from functools import partial
 
 from bench._harness import Bench, seconds
 from bench._reads import BATCH, Workload, as_payloads, map_readers
-from waypost.database import Connection, connect, value
+from waypost.postgres.database import Connection, connect, value
 
 TENANTS = [f"tenant-{number}" for number in range(4)]
 ROUNDS = 3

@@ -4,9 +4,9 @@ import re
 import tempfile
 from pathlib import Path
 
-from waypost import database
-from waypost.embedded import EmbeddedPostgres
-from waypost.migrate import SCHEMA, migrate
+from waypost.postgres import database
+from waypost.postgres.embedded import EmbeddedPostgres
+from waypost.postgres.migrate import SCHEMA, migrate
 
 PAGE = Path(__file__).with_name("sql-reference.md")
 HEAD = """\

@@ -3,12 +3,9 @@
 import asyncio
 import shutil
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 from waypost.errors import WaypostError
-
-if TYPE_CHECKING:
-    from waypost.cli.base import Target
+from waypost.postgres.target import Target
 
 # severity, problem and remedy, as core.list_problems gives them.
 Problem = dict[str, str]
@@ -20,7 +17,7 @@ def as_problem(error: WaypostError, severity: str = "error") -> Problem:
     return {"severity": severity, "problem": error.message, "remedy": error.hint}
 
 
-def examine(target: "Target", mqtt_url: str | None) -> list[Problem]:
+def examine(target: Target, mqtt_url: str | None) -> list[Problem]:
     checks: list[Callable[[], list[Problem]]] = [
         lambda: _database(target),
         lambda: _disk(target),
@@ -36,12 +33,12 @@ def examine(target: "Target", mqtt_url: str | None) -> list[Problem]:
     return problems
 
 
-def _database(target: "Target") -> list[Problem]:
+def _database(target: Target) -> list[Problem]:
     with target.connect("doctor") as db:
         return db.execute("select * from core.list_problems()").fetchall()
 
 
-def _disk(target: "Target") -> list[Problem]:
+def _disk(target: Target) -> list[Problem]:
     server = target.server
     if target.url or not server.exists or shutil.disk_usage(server.folder).free > _LOW_DISK_BYTES:
         return []

@@ -8,8 +8,8 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
-from waypost.embedded import EmbeddedPostgres
 from waypost.errors import WaypostError
+from waypost.postgres.embedded import EmbeddedPostgres
 
 
 @dataclass(frozen=True)

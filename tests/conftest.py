@@ -28,9 +28,9 @@ from tests.support.mosquitto import Mosquitto
 from tests.support.system import eventually, free_port
 from waypost.api.app import create_app
 from waypost.api.store import Store
-from waypost.embedded import OWNER, SERVICE, EmbeddedPostgres
-from waypost.migrate import migrate
-from waypost.parts.api import configure
+from waypost.postgres.embedded import OWNER, SERVICE, EmbeddedPostgres
+from waypost.postgres.migrate import migrate
+from waypost.services.api import configure
 
 
 @pytest.fixture(scope="session")

@@ -15,7 +15,7 @@ import pytest
 from docs import reference
 from tests.support.processes import environment
 from tests.support.system import ROOT, need
-from waypost import database
+from waypost.postgres import database
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md")), *sorted(ROOT.glob("deploy/*.md"))]
 BLOCK = re.compile(r"^(<!-- not run -->\n)?```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)

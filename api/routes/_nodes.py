@@ -9,8 +9,8 @@ import psycopg
 from psycopg.conninfo import make_conninfo
 from psycopg.rows import DictRow
 
-from waypost import database
 from waypost.api.store import Parameters, Query, Store
+from waypost.postgres import database
 
 log = logging.getLogger(__name__)
 

@@ -13,7 +13,7 @@ from waypost.api.openapi import raw_body
 from waypost.api.shapes import After, IngestResult, Limit, Page, page
 from waypost.api.store import Db
 from waypost.files import ReadOptions
-from waypost.manifests import INGEST, SETTINGS, Reading, read_manifest
+from waypost.files.manifests import INGEST, SETTINGS, Reading, read_manifest
 
 MODES = ["site"]
 

@@ -7,10 +7,11 @@ import sys
 import psycopg
 from dotenv import load_dotenv
 
-from waypost import database, logs
+from waypost import logs
 from waypost.cli.base import cli
 from waypost.discovery import modules_in
 from waypost.errors import WaypostError
+from waypost.postgres import database
 
 
 def main() -> None:

@@ -2,9 +2,10 @@
 
 import click
 
-from waypost import database
 from waypost.cli.authors import justified
-from waypost.cli.base import Target, cli, json_option, plain, print_rows, tenant_option, with_target
+from waypost.cli.base import cli, json_option, plain, print_rows, tenant_option, with_target
+from waypost.postgres import database
+from waypost.postgres.target import Target
 
 
 @cli.group()

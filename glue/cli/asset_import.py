@@ -4,11 +4,12 @@ from collections import Counter
 
 import click
 
-from waypost.cli.base import Target, import_group, tenant_option, with_target
+from waypost.cli.base import import_group, tenant_option, with_target
 from waypost.cli.import_options import dry_run_option, file_argument, file_options, strict_option
 from waypost.cli.import_report import conclude, say, set_aside
 from waypost.errors import WaypostError
 from waypost.files.options import ReadOptions
+from waypost.postgres.target import Target
 
 _BATCH = 1000
 
@@ -25,7 +26,7 @@ def command(target: Target, tenant: str, file: str, options: ReadOptions, dry_ru
 
     The columns are epc, and name or type or both. An empty cell leaves what is there.
     """
-    from waypost.asset_lists import read_assets
+    from waypost.files.asset_lists import read_assets
 
     description, assets = read_assets(file, options)
     say(description)

@@ -6,10 +6,11 @@ from pathlib import Path
 
 import click
 
-from waypost import backup
-from waypost.cli.base import Target, cli, plain, with_target
-from waypost.embedded import EmbeddedPostgres
+from waypost.cli.base import cli, plain, with_target
 from waypost.errors import WaypostError
+from waypost.postgres import backup
+from waypost.postgres.embedded import EmbeddedPostgres
+from waypost.postgres.target import Target
 
 
 @cli.command("backup")

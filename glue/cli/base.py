@@ -2,19 +2,15 @@
 
 import functools
 import json
-import os
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from datetime import datetime
 from pathlib import Path
 from typing import Any
 
 import click
 
-from waypost import database, migrate
-from waypost.embedded import EmbeddedPostgres
-from waypost.errors import WaypostError
+from waypost.postgres.target import Target, default_folder
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
@@ -34,53 +30,6 @@ def import_group() -> None:
 @cli.group("export")
 def export_group() -> None:
     """Write data out in another system's format."""
-
-
-def default_folder(name: str) -> Path:
-    home = os.environ.get("XDG_DATA_HOME") or Path.home() / ".local/share"
-    return Path(home, "waypost", name)
-
-
-@dataclass(frozen=True)
-class Target:
-    """The database that a command works on: a server's URL, or else an embedded one's folder."""
-
-    url: str | None
-    folder: Path | None
-
-    @property
-    def server(self) -> EmbeddedPostgres:
-        return EmbeddedPostgres(self.folder or default_folder("site"))
-
-    @contextmanager
-    def open(self, create: bool = False) -> Iterator[str]:
-        """The database's URL. An embedded server that is not running runs for the duration."""
-        if self.url:
-            yield self.url
-            return
-        server = self.server
-        if not create and not server.exists:
-            raise WaypostError(
-                f"there is no database in {server.folder}",
-                'Run "waypost up" first, or give --demo, --data or DATABASE_URL.',
-            )
-        with server:
-            server.create_database()
-            yield server.url()
-
-    @contextmanager
-    def connect(self, purpose: str, mode: str | None = None) -> Iterator[database.Connection]:
-        """A connection to a database of this release's schema, and of `mode` if one is given."""
-        with self.open() as url, database.connect(url, purpose) as db:
-            migrate.require_current(db, mode)
-            yield db
-
-    def refuse_default_for(self, mode: str | None) -> None:
-        if mode == "hub" and not self.url and not self.folder:
-            raise WaypostError(
-                "a hub has no default database",
-                "Set DATABASE_URL, or give --data a folder for an embedded one.",
-            )
 
 
 def with_target(command: Callable[..., None]) -> Callable[..., None]:

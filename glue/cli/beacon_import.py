@@ -7,12 +7,13 @@ from itertools import islice
 import click
 from psycopg.types.json import Jsonb
 
-from waypost import database
-from waypost.cli.base import Target, import_group, plain, tenant_option, with_target
+from waypost.cli.base import import_group, plain, tenant_option, with_target
 from waypost.cli.import_options import file_options, strict_option
 from waypost.cli.import_report import fail_for_bad_rows, naming_refused_lines
 from waypost.files import BadValue, Column, NumberFormat, ReadOptions, Row, open_table
 from waypost.files.cells import one_line
+from waypost.postgres import database
+from waypost.postgres.target import Target
 
 _BATCH = 1000
 _ADDRESS = [Column("major", "BeaconMajor"), Column("minor", "BeaconMinor")]

@@ -4,9 +4,10 @@ import json
 
 import click
 
-from waypost import database
-from waypost.cli.base import Target, json_option, print_rows, tenant_option, with_target
+from waypost.cli.base import json_option, print_rows, tenant_option, with_target
 from waypost.cli.beacon import beacon
+from waypost.postgres import database
+from waypost.postgres.target import Target
 
 
 @beacon.group()

@@ -8,9 +8,10 @@ from zoneinfo import ZoneInfo
 
 import click
 
-from waypost.cli.base import Target, cli, json_option, plain, print_rows, tenant_option, with_target
+from waypost.cli.base import cli, json_option, plain, print_rows, tenant_option, with_target
 from waypost.cli.tariffs import device_option, fetch, site_option
 from waypost.doubts import DOUBTS
+from waypost.postgres.target import Target
 
 _NONE = 'No bills. A site or a meter needs a tariff: see "waypost tariffs assignments".'
 _LINE = ("item", "quantity", "unit", "price", "share", "amount")

@@ -4,16 +4,10 @@ from typing import Any
 
 import click
 
-from waypost.cli.base import (
-    Target,
-    json_option,
-    print_rows,
-    tenant_option,
-    time_option,
-    with_target,
-)
+from waypost.cli.base import json_option, print_rows, tenant_option, time_option, with_target
 from waypost.cli.metering import meters
 from waypost.cli.tariffs import day_option, device_option, fetch, site_option
+from waypost.postgres.target import Target
 
 _PAGE = 1000
 

@@ -7,8 +7,9 @@ from typing import TextIO
 import click
 from psycopg.types.json import Jsonb
 
-from waypost import database
-from waypost.cli.base import Target, export_group, tenant_option, time_option, with_target
+from waypost.cli.base import export_group, tenant_option, time_option, with_target
+from waypost.postgres import database
+from waypost.postgres.target import Target
 
 
 @export_group.command()

@@ -8,10 +8,12 @@ from typing import TYPE_CHECKING
 
 import click
 
-from waypost import database, runtime
-from waypost.cli.base import Target, cli, json_option, print_rows, with_target
+from waypost import runtime
+from waypost.cli.base import cli, json_option, print_rows, with_target
 from waypost.cli.parts import announce, runtime_for
 from waypost.errors import WaypostError
+from waypost.postgres import database
+from waypost.postgres.target import Target
 
 if TYPE_CHECKING:
     from waypost.fleet.config import Config
@@ -28,7 +30,7 @@ def push_command(target: Target, once: bool) -> None:
     It needs WAYPOST_FLEET_URL and WAYPOST_FLEET_TOKEN. The first push sends all history.
     """
     from waypost.fleet import config
-    from waypost.parts import pusher
+    from waypost.services import pusher
 
     chosen = config.require()
     with runtime_for(target, "site") as base:

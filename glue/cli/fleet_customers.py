@@ -5,9 +5,10 @@ from datetime import timedelta
 import click
 from psycopg.rows import DictRow
 
-from waypost import database
 from waypost.cli.authors import justified
-from waypost.cli.base import Target, cli, json_option, plain, print_rows, with_target
+from waypost.cli.base import cli, json_option, plain, print_rows, with_target
+from waypost.postgres import database
+from waypost.postgres.target import Target
 
 _STATUSES = ["new", "pushing", "silent", "failing", "disabled"]
 _LISTED = ("code", "name", "status", "last_seen_at", "sites", "devices", "kwh_imported_today")

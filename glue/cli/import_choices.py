@@ -14,10 +14,10 @@ from waypost.cli.import_options import (
     split_pairs,
     time_zone_option,
 )
-from waypost.database import Connection
 from waypost.errors import WaypostError
 from waypost.files.options import ReadOptions
 from waypost.files.questions import Ask, Question
+from waypost.postgres.database import Connection
 
 if TYPE_CHECKING:
     from waypost.files.meters import MeterOptions

@@ -5,8 +5,7 @@ from typing import TYPE_CHECKING
 import click
 import psycopg
 
-from waypost import database
-from waypost.cli.base import Target, import_group, tenant_option, with_target
+from waypost.cli.base import import_group, tenant_option, with_target
 from waypost.cli.import_options import (
     dry_run_option,
     file_argument,
@@ -17,6 +16,8 @@ from waypost.cli.import_options import (
 from waypost.cli.import_report import fail_for_bad_rows, say, set_aside
 from waypost.errors import WaypostError
 from waypost.files.options import ReadOptions
+from waypost.postgres import database
+from waypost.postgres.target import Target
 
 if TYPE_CHECKING:
     from waypost.files.device_map import Placement

@@ -13,9 +13,8 @@ import click
 from psycopg.errors import Diagnostic
 from psycopg.rows import DictRow
 
-from waypost import migrate
 from waypost.cli.authors import author_option
-from waypost.cli.base import Target, import_group, plain, tenant_option, with_target
+from waypost.cli.base import import_group, plain, tenant_option, with_target
 from waypost.cli.import_choices import (
     answered,
     as_flags,
@@ -34,10 +33,12 @@ from waypost.cli.import_report import (
     set_aside,
     warn,
 )
-from waypost.database import Connection
 from waypost.errors import WaypostError
 from waypost.files.questions import Question
 from waypost.files.zones import find_zone
+from waypost.postgres import migrate
+from waypost.postgres.database import Connection
+from waypost.postgres.target import Target
 
 if TYPE_CHECKING:
     from waypost.files.meters import MeterFile

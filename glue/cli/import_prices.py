@@ -5,11 +5,12 @@ from typing import Any
 
 import click
 
-from waypost import database
-from waypost.cli.base import Target, import_group, tenant_option, with_target
+from waypost.cli.base import import_group, tenant_option, with_target
 from waypost.cli.import_options import dry_run_option, file_argument, file_options, time_zone_option
 from waypost.cli.import_report import say
 from waypost.files.options import ReadOptions
+from waypost.postgres import database
+from waypost.postgres.target import Target
 
 _SET = """select metering.set_prices(
     %(tenant)s, %(series)s, %(currency)s, %(per)s, %(prices)s, %(minutes)s

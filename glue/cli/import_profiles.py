@@ -4,8 +4,9 @@ import shlex
 
 import click
 
-from waypost.cli.base import Target, json_option, print_rows, tenant_option, with_target
+from waypost.cli.base import json_option, print_rows, tenant_option, with_target
 from waypost.cli.metering import meters
+from waypost.postgres.target import Target
 
 
 @meters.command()

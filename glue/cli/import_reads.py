@@ -6,7 +6,7 @@ from itertools import chain, islice
 
 import click
 
-from waypost.cli.base import Target, import_group, tenant_option, with_target
+from waypost.cli.base import import_group, tenant_option, with_target
 from waypost.cli.import_options import (
     dry_run_option,
     file_argument,
@@ -24,9 +24,10 @@ from waypost.cli.import_report import (
     set_aside,
     warn,
 )
-from waypost.database import Connection, one
 from waypost.files.options import ReadOptions
 from waypost.files.source import open_members
+from waypost.postgres.database import Connection, one
+from waypost.postgres.target import Target
 
 
 @import_group.command("reads")

@@ -10,9 +10,9 @@ from time import monotonic
 import click
 
 from waypost.cli.base import plain
-from waypost.database import Connection, value
 from waypost.errors import WaypostError
 from waypost.files.progress import Report
+from waypost.postgres.database import Connection, value
 
 SHOWN_PROBLEMS = 5
 _LOG_SECONDS = 5

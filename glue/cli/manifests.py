@@ -8,9 +8,8 @@ from pathlib import Path
 
 import click
 
-from waypost import database, runtime
+from waypost import runtime
 from waypost.cli.base import (
-    Target,
     cli,
     import_group,
     json_option,
@@ -24,7 +23,9 @@ from waypost.cli.import_report import fail_for_bad_rows, naming_refused_lines
 from waypost.cli.parts import announce, runtime_for
 from waypost.errors import WaypostError
 from waypost.files import ReadOptions
-from waypost.parts import manifests as watcher
+from waypost.postgres import database
+from waypost.postgres.target import Target
+from waypost.services import manifests as watcher
 
 
 @import_group.command("manifest")
@@ -52,7 +53,7 @@ def import_manifest(
     All of the files are stored, or none. "-" is standard input. Without --time-zone, the
     setting tracking.time_zone applies.
     """
-    from waypost.manifests import INGEST, SETTINGS, Reading, read_manifest
+    from waypost.files.manifests import INGEST, SETTINGS, Reading, read_manifest
 
     with target.connect("import", "site") as db:
         reading = Reading(options, time_zone).over(database.one(db.execute(SETTINGS, [tenant])))
@@ -119,8 +120,8 @@ def watch(
     tenant: str,
 ) -> None:
     """Import the manifests that appear in FOLDER: a path, or a URL such as s3://bucket/loads."""
-    from waypost.manifests import Reading
-    from waypost.manifests.folder import Folder
+    from waypost.files.manifests import Reading
+    from waypost.files.manifests.folder import Folder
 
     watched = Folder(folder, tenant, Reading(options, time_zone), settle)
     if once:

@@ -9,17 +9,10 @@ import click
 import yaml
 from psycopg.types.json import Jsonb
 
-from waypost import database
-from waypost.cli.base import (
-    Target,
-    cli,
-    json_option,
-    plain,
-    print_rows,
-    tenant_option,
-    with_target,
-)
+from waypost.cli.base import cli, json_option, plain, print_rows, tenant_option, with_target
 from waypost.errors import WaypostError
+from waypost.postgres import database
+from waypost.postgres.target import Target
 
 # The order in which a definition is printed.
 _KEYS = ["kind", "description", "format", "recognize", "pass_over", "groups", "items", "rules"]

@@ -4,9 +4,10 @@ from typing import Any, LiteralString
 
 import click
 
-from waypost import database
 from waypost.cli.authors import Command, author_option
-from waypost.cli.base import Target, cli, json_option, print_rows, tenant_option, with_target
+from waypost.cli.base import cli, json_option, print_rows, tenant_option, with_target
+from waypost.postgres import database
+from waypost.postgres.target import Target
 
 active_option = click.option("--active/--inactive", default=None, help="Inactive is never silent.")
 

@@ -5,18 +5,11 @@ from typing import Any, LiteralString
 import click
 from psycopg.errors import Diagnostic
 
-from waypost import database
 from waypost.cli.authors import justified
-from waypost.cli.base import (
-    Target,
-    json_option,
-    plain,
-    print_rows,
-    tenant_option,
-    time_option,
-    with_target,
-)
+from waypost.cli.base import json_option, plain, print_rows, tenant_option, time_option, with_target
 from waypost.cli.metering import meters, show, sites
+from waypost.postgres import database
+from waypost.postgres.target import Target
 
 ID = click.IntRange(1, 2**63 - 1)
 _TOTALS = """

@@ -2,8 +2,9 @@
 
 import click
 
-from waypost import database, migrate
-from waypost.cli.base import Target, cli, mode_option, print_rows, with_target
+from waypost.cli.base import cli, mode_option, print_rows, with_target
+from waypost.postgres import database, migrate
+from waypost.postgres.target import Target
 
 
 @cli.command("migrate")

@@ -4,9 +4,10 @@ import sys
 
 import click
 
-from waypost import database
-from waypost.cli.base import Target, cli, json_option, print_rows, url_option, with_target
+from waypost.cli.base import cli, json_option, print_rows, url_option, with_target
 from waypost.errors import WaypostError
+from waypost.postgres import database
+from waypost.postgres.target import Target
 
 ROLES = click.Choice(["admin", "viewer"])
 

@@ -7,9 +7,11 @@ from dataclasses import replace
 
 import click
 
-from waypost import database, migrate, runtime
-from waypost.cli.base import Target, cli, mode_option, with_target
+from waypost import runtime
+from waypost.cli.base import cli, mode_option, with_target
 from waypost.errors import WaypostError
+from waypost.postgres import database, migrate
+from waypost.postgres.target import Target
 from waypost.runtime import Ready, Runtime
 
 host_option = click.option(
@@ -57,7 +59,7 @@ def runtime_for(target: Target, mode: str | None) -> Iterator[Runtime]:
 @with_target
 def serve(target: Target, mode: str | None, host: str, port: int) -> None:
     """Run the HTTP API and the console."""
-    from waypost.parts import api
+    from waypost.services import api
 
     with runtime_for(target, mode) as base:
         runtime.run(replace(base, host=host, port=port), [api.run], announce("Serving"))
@@ -70,7 +72,7 @@ def serve(target: Target, mode: str | None, host: str, port: int) -> None:
 @with_target
 def listen(target: Target, mqtt_url: str | None, client_id: str | None, leave: bool) -> None:
     """Run the MQTT listener."""
-    from waypost.parts import listener
+    from waypost.services import listener
 
     if not mqtt_url:
         raise WaypostError("no broker is given", 'Set MQTT_URL, or use "waypost up".')
@@ -88,7 +90,7 @@ def listen(target: Target, mqtt_url: str | None, client_id: str | None, leave: b
 @with_target
 def work(target: Target, mode: str | None, once: bool) -> None:
     """Run the worker."""
-    from waypost.parts import worker
+    from waypost.services import worker
 
     if once:
         with target.connect("work", mode) as db:

@@ -4,17 +4,10 @@ from datetime import datetime
 
 import click
 
-from waypost import database
-from waypost.cli.base import (
-    Target,
-    cli,
-    json_option,
-    print_rows,
-    tenant_option,
-    time_option,
-    with_target,
-)
+from waypost.cli.base import cli, json_option, print_rows, tenant_option, time_option, with_target
 from waypost.cli.tracking import record, word_options
+from waypost.postgres import database
+from waypost.postgres.target import Target
 
 
 @cli.group()

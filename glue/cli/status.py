@@ -6,11 +6,12 @@ from typing import Any
 
 import click
 
-from waypost import database
-from waypost.cli.base import Target, cli, json_option, plain, print_rows, with_target
+from waypost.cli.base import cli, json_option, plain, print_rows, with_target
 from waypost.cli.parts import mqtt_url_option
 from waypost.doctor import Problem, as_problem, examine
 from waypost.errors import WaypostError
+from waypost.postgres import database
+from waypost.postgres.target import Target
 
 _SECTIONS = {
     "last_5_minutes": """

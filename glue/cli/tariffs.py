@@ -5,11 +5,12 @@ from typing import Any, LiteralString
 
 import click
 
-from waypost import database
-from waypost.cli.base import Target, cli, json_option, print_rows, tenant_option, with_target
+from waypost.cli.base import cli, json_option, print_rows, tenant_option, with_target
 from waypost.cli.import_options import file_argument
 from waypost.errors import WaypostError
 from waypost.files.options import ReadOptions
+from waypost.postgres import database
+from waypost.postgres.target import Target
 
 _MOST_BYTES = 1 << 20
 

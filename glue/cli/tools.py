@@ -8,8 +8,9 @@ import sys
 import click
 from click.shell_completion import get_completion_class
 
-from waypost import database, embedded
-from waypost.cli.base import Target, cli, with_target
+from waypost.cli.base import cli, with_target
+from waypost.postgres import database, embedded
+from waypost.postgres.target import Target
 
 _PASS_ON = {"ignore_unknown_options": True, "help_option_names": ["--help"]}
 

@@ -5,17 +5,10 @@ from collections.abc import Callable
 import click
 from psycopg import sql
 
-from waypost import database
 from waypost.cli.authors import justified
-from waypost.cli.base import (
-    Target,
-    cli,
-    json_option,
-    print_rows,
-    tenant_option,
-    time_option,
-    with_target,
-)
+from waypost.cli.base import cli, json_option, print_rows, tenant_option, time_option, with_target
+from waypost.postgres import database
+from waypost.postgres.target import Target
 
 
 def word_options(command: Callable[..., None]) -> Callable[..., None]:

@@ -8,10 +8,12 @@ from pathlib import Path
 
 import click
 
-from waypost import database, migrate, runtime
-from waypost.cli.base import Target, cli, default_folder, mode_option, with_target
+from waypost import runtime
+from waypost.cli.base import cli, mode_option, with_target
 from waypost.cli.parts import announce, client_id_option, host_option, mqtt_url_option, port_option
 from waypost.discovery import modules_in
+from waypost.postgres import database, migrate
+from waypost.postgres.target import Target, default_folder
 from waypost.runtime import Part, Ready, Runtime
 
 mqtt_port_option = click.option(
@@ -49,7 +51,7 @@ def up(
     target.refuse_default_for(mode)
     with _migrated(target, mode, host, port) as base:
         chosen = replace(base, mqtt_url=mqtt_url or "", mqtt_client_id=client_id or "")
-        parts = [module.run for module in modules_in("waypost.parts")]
+        parts = [module.run for module in modules_in("waypost.services")]
         _run(chosen, mqtt_port, [*parts, _first_token])
 
 
@@ -68,7 +70,7 @@ def demo(data: Path | None, port: int, mqtt_port: int) -> None:
 
     isolate_environment()
     with _migrated(Target(None, data or default_folder("demo")), "site", "127.0.0.1", port) as base:
-        modules = modules_in("waypost.parts") + modules_in("waypost.demo")
+        modules = modules_in("waypost.services") + modules_in("waypost.demo")
         _run(base, mqtt_port, [module.run for module in modules])
 
 

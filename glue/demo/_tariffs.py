@@ -5,7 +5,7 @@ import math
 import random
 from datetime import UTC, date, datetime, time, timedelta
 
-from waypost import database
+from waypost.postgres import database
 
 _BUSINESS = {
     "currency": "EUR",

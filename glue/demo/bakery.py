@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import httpx
 
-from waypost import database
 from waypost.demo.readers import basket_epc, zebra_read
 from waypost.mqtt.address import Address
+from waypost.postgres import database
 from waypost.runtime import Ready, Runtime
 
 PLACES = {

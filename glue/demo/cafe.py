@@ -9,10 +9,10 @@ import random
 from collections.abc import Iterator
 from typing import Any
 
-from waypost import database
 from waypost.ble.client import Api, Json, UnreachableError, open_api
 from waypost.ble.locate import place_of
 from waypost.errors import WaypostError
+from waypost.postgres import database
 from waypost.runtime import Ready, Runtime
 
 log = logging.getLogger(__name__)

@@ -4,12 +4,12 @@ import asyncio
 import logging
 from dataclasses import replace
 
-from waypost import database, migrate
 from waypost.demo.sign_in import demo_link
 from waypost.errors import WaypostError
 from waypost.fleet.config import Config
-from waypost.parts import api, pusher, worker
+from waypost.postgres import database, migrate
 from waypost.runtime import Ready, Runtime, listen_on, supervise
+from waypost.services import api, pusher, worker
 
 DATABASE = "waypost_hub"
 CUSTOMER = "DEMO0001"

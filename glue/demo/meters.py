@@ -10,9 +10,9 @@ from datetime import UTC, date, datetime, time, timedelta
 from typing import Any
 from zoneinfo import ZoneInfo
 
-from waypost import database
 from waypost.demo._tariffs import set_tariffs
 from waypost.mqtt.address import Address
+from waypost.postgres import database
 from waypost.runtime import Ready, Runtime
 
 Row = dict[str, Any]

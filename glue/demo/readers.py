@@ -7,8 +7,8 @@ import random
 from datetime import UTC, datetime, timedelta
 from typing import Any
 
-from waypost import database
 from waypost.mqtt.address import Address
+from waypost.postgres import database
 from waypost.runtime import Ready, Runtime
 
 ROUND = {"wash-1": "Washer", "store-1": "Clean store", "line-1": "Bread line", "dock-1": "Dock"}

@@ -1,6 +1,6 @@
 """A link that signs in as the operator "demo", who has no password."""
 
-from waypost import database
+from waypost.postgres import database
 from waypost.runtime import Ready, Runtime
 from waypost.sign_in import link_to
 

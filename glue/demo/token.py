@@ -1,6 +1,6 @@
 """A fresh admin token on each start, since the last one cannot be shown again."""
 
-from waypost import database
+from waypost.postgres import database
 from waypost.runtime import Ready, Runtime
 
 

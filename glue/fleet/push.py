@@ -16,10 +16,10 @@ import psycopg
 from psycopg.rows import DictRow
 from psycopg.types.json import Jsonb
 
-from waypost import database
 from waypost.errors import WaypostError
 from waypost.fleet import client
 from waypost.fleet.config import Config
+from waypost.postgres import database
 
 log = logging.getLogger(__name__)
 

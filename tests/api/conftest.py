@@ -8,7 +8,7 @@ from tests.support.db import Db
 from tests.support.processes import Process
 from tests.support.system import eventually, free_port
 from waypost.demo import hub
-from waypost.embedded import EmbeddedPostgres
+from waypost.postgres.embedded import EmbeddedPostgres
 
 
 @pytest.fixture(scope="session")

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from tests.support.system import lacking
-from waypost.embedded import EmbeddedPostgres
+from waypost.postgres.embedded import EmbeddedPostgres
 
 
 @pytest.fixture

@@ -8,8 +8,8 @@ from tests.faults import checks, traffic
 from tests.faults.world import World
 from tests.support import processes
 from tests.support.db import Db
-from waypost.embedded import EmbeddedPostgres, program
-from waypost.migrate import migrate
+from waypost.postgres.embedded import EmbeddedPostgres, program
+from waypost.postgres.migrate import migrate
 
 PENDING = {
     "queued work": "select count(*) from pgmq.q_tracking_reads",

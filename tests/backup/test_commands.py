@@ -11,10 +11,10 @@ from tests.metering.support import add_meter, ingest, series
 from tests.support import processes
 from tests.support.db import Db
 from tests.support.system import eventually, free_port, need
-from waypost.backup import backup, restore
-from waypost.embedded import LOG_BYTES
 from waypost.errors import WaypostError
-from waypost.migrate import migrate
+from waypost.postgres.backup import backup, restore
+from waypost.postgres.embedded import LOG_BYTES
+from waypost.postgres.migrate import migrate
 
 
 @pytest.fixture

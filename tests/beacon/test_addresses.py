@@ -9,7 +9,7 @@ import pytest
 from tests.beacon.helpers import call, open_business, refused
 from tests.support.db import Db
 from tests.support.system import eventually
-from waypost.migrate import migrate
+from waypost.postgres.migrate import migrate
 
 
 def leave_room_for(db, *limits):

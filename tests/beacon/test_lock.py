@@ -7,7 +7,7 @@ from bench import beacon_lock
 from tests.beacon.helpers import call, refused
 from tests.beacon.locks import SHARD, heard, open_venues, step
 from tests.support.system import data_file
-from waypost import database
+from waypost.postgres import database
 
 
 @pytest.fixture

@@ -10,7 +10,7 @@ from bench import beacon_lock
 from tests.beacon.helpers import call, open_business, refused
 from tests.beacon.locks import download, heard, in_node, in_sql, open_venues, step
 from tests.support.system import ROOT, data_file
-from waypost import database
+from waypost.postgres import database
 
 CASES = [json.loads(line) for line in (ROOT / "tests/cases/lock.jsonl").read_text().splitlines()]
 

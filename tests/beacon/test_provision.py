@@ -14,12 +14,12 @@ from tests.beacon.fake_beacons import Beacon, FakeCP27, FakeKBeacon
 from tests.beacon.helpers import FAST, call, health, open_business
 from tests.support import processes
 from tests.support.system import eventually, free_port
-from waypost import database
 from waypost.ble.client import Api, UnreachableError, open_api
 from waypost.ble.locate import locate
 from waypost.ble.provision import Job, Provisioner, StepError
 from waypost.demo import cafe as demo
 from waypost.errors import WaypostError
+from waypost.postgres import database
 
 JOB = Job("caf", "Patio", beacon="bc5729010203")
 

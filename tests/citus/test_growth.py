@@ -18,8 +18,8 @@ from tests.fleet.support import Fleet, ingest, readings
 from tests.fleet.wire import METER_ID, Client
 from tests.support.db import Db
 from tests.support.system import eventually, free_port
-from waypost.embedded import EmbeddedPostgres, program
 from waypost.fleet.config import Config
+from waypost.postgres.embedded import EmbeddedPostgres, program
 
 
 class Sender:

@@ -9,9 +9,9 @@ from tests.fleet.support import contents, ingest, readings
 from tests.release import frozen, history
 from tests.support import processes
 from tests.support.db import Db
-from waypost.database import connect
-from waypost.migrate import migrate, rollback, status
-from waypost.schema import ROOT, Schema
+from waypost.postgres.database import connect
+from waypost.postgres.migrate import migrate, rollback, status
+from waypost.postgres.schema import ROOT, Schema
 
 pytestmark = pytest.mark.timeout(300)
 CODES = ["A", "B", "C", "D"]

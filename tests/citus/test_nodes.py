@@ -147,8 +147,8 @@ def test_one_tenant_s_days_come_from_one_shard_and_join_with_other_views(db, ana
         assert f"anchor_{placement(db, 'south')[0]}" in command
         assert (db.value(query), analyst.value(query)) == (5, None)
     joined = """
-        select tenant, d.samples from metering.daily d join metering.devices m using (tenant, device)
-        order by 1
+        select tenant, d.samples
+        from metering.daily d join metering.devices m using (tenant, device) order by 1
     """
     assert (db.rows(joined), analyst.rows(joined)) == ([("north", 3), ("south", 5)], [("north", 3)])
     with pytest.raises(psycopg.Error, match="not granted"):

@@ -5,8 +5,8 @@ import re
 import psycopg
 import pytest
 
-from waypost.migrate import migrate
-from waypost.schema import Schema
+from waypost.postgres.migrate import migrate
+from waypost.postgres.schema import Schema
 
 read = Schema().read
 ROUTED = re.findall(

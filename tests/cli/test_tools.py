@@ -15,8 +15,8 @@ from tests.support import processes
 from tests.support.db import Db
 from tests.support.system import eventually, free_port
 from waypost import logs
-from waypost.embedded import EmbeddedPostgres
-from waypost.migrate import migrate
+from waypost.postgres.embedded import EmbeddedPostgres
+from waypost.postgres.migrate import migrate
 
 READ = {"epc": "AAAA", "time": 1772439330}
 

@@ -11,7 +11,7 @@ from tests.support import processes
 from tests.support.db import Db
 from tests.support.mosquitto import publish
 from tests.support.system import SAMPLES, eventually, free_port
-from waypost.embedded import EmbeddedPostgres
+from waypost.postgres.embedded import EmbeddedPostgres
 
 BATCH = (SAMPLES / "readers/zebra_batch_array.json").read_bytes()
 ASSET = "/api/tracking/assets/3316451F8C00030000000001"

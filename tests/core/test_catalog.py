@@ -5,7 +5,7 @@ import re
 import pytest
 
 from tests.support.db import Db
-from waypost.schema import ROOT, Schema
+from waypost.postgres.schema import ROOT, Schema
 
 SCHEMAS = Schema().names
 MAY_USE = {

@@ -11,8 +11,8 @@ import pytest
 from tests.support import processes
 from tests.support.db import Db
 from tests.support.system import ROOT
-from waypost import database, dbmate, embedded, migrate, schema
 from waypost.errors import WaypostError
+from waypost.postgres import database, dbmate, embedded, migrate, schema
 
 OBJECTS = """
     select c.oid::regclass::text from pg_class c

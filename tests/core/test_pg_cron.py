@@ -4,8 +4,8 @@ from pathlib import Path
 
 from tests.support.db import Db
 from tests.support.system import eventually, lacking
-from waypost.embedded import SERVICE, EmbeddedPostgres
-from waypost.migrate import migrate
+from waypost.postgres.embedded import SERVICE, EmbeddedPostgres
+from waypost.postgres.migrate import migrate
 
 POSTGRES = Path("/usr/lib/postgresql/15")
 SETTINGS = {

@@ -19,8 +19,8 @@ from tests.support import processes
 from tests.support.db import Db
 from tests.support.mosquitto import publish
 from tests.support.system import ROOT, eventually, free_port, is_listening, need
-from waypost.embedded import EmbeddedPostgres, program
 from waypost.fleet import config
+from waypost.postgres.embedded import EmbeddedPostgres, program
 
 DEPLOY = ROOT / "deploy"
 COMPOSE = [DEPLOY / name for name in ("services.yaml", "site/compose.yaml", "hub/compose.yaml")]

@@ -7,7 +7,7 @@ import pytest
 
 from tests.support import processes
 from tests.support.db import Db
-from waypost import embedded
+from waypost.postgres import embedded
 
 TIME = "2026-03-02T08:00:00Z"
 

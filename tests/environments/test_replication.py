@@ -5,8 +5,8 @@ import subprocess
 
 from tests.support.db import Db
 from tests.support.system import ROOT, eventually
-from waypost import embedded
-from waypost.migrate import migrate
+from waypost.postgres import embedded
+from waypost.postgres.migrate import migrate
 
 ANSWERS = """
     select

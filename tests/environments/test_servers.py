@@ -16,8 +16,8 @@ from tests.support import processes
 from tests.support.db import Db
 from tests.support.pgbouncer import PgBouncer
 from tests.support.system import SAMPLES, free_port
-from waypost.embedded import EmbeddedPostgres
-from waypost.migrate import migrate
+from waypost.postgres.embedded import EmbeddedPostgres
+from waypost.postgres.migrate import migrate
 
 ODD_SETTINGS = {
     "datestyle": "'SQL, DMY'",

@@ -10,9 +10,9 @@ import pytest
 from tests.support import processes
 from tests.support.db import Db
 from tests.support.system import eventually
-from waypost import database, dbmate, migrate
 from waypost.errors import WaypostError
-from waypost.migration_record import Record
+from waypost.postgres import database, dbmate, migrate
+from waypost.postgres.migration_record import Record
 
 READ = [{"epc": "AAAA", "time": "2026-03-02T08:00:00Z"}]
 

@@ -9,7 +9,7 @@ import psutil
 import psycopg
 
 from tests.support.processes import Process
-from waypost.embedded import OWNER
+from waypost.postgres.embedded import OWNER
 
 
 class Aim(NamedTuple):

@@ -2,10 +2,10 @@ import json
 
 import pytest
 
-from waypost import database
 from waypost.files import ReadOptions
 from waypost.files.meters import MeterOptions, open_meter_files, warnings
 from waypost.files.meters.store import lookups, rows_of
+from waypost.postgres import database
 
 SHORT = {
     "interval_imported_kwh": "in",

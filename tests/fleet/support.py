@@ -11,9 +11,9 @@ import httpx
 
 from tests.support import processes
 from tests.support.db import Db
-from waypost.embedded import OWNER, SERVICE
 from waypost.fleet import push, verify
 from waypost.fleet.config import Config
+from waypost.postgres.embedded import OWNER, SERVICE
 
 START = datetime(2024, 3, 30, tzinfo=UTC)
 MINUTE = timedelta(minutes=1)

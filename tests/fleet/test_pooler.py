@@ -7,9 +7,9 @@ from tests.fleet.support import Fleet, ingest, readings
 from tests.support.db import Db
 from tests.support.pgbouncer import PgBouncer
 from tests.support.system import free_port
-from waypost.embedded import EmbeddedPostgres
 from waypost.fleet.config import Config
-from waypost.migrate import migrate
+from waypost.postgres.embedded import EmbeddedPostgres
+from waypost.postgres.migrate import migrate
 
 
 def test_push_and_verify_through_a_pooler(spawn):

@@ -1,6 +1,6 @@
 """What must hold after any input."""
 
-from waypost.schema import Schema
+from waypost.postgres.schema import Schema
 
 # A handler that fails leaves its SQLSTATE. Input that is judged leaves a word, such as bad_epc.
 HANDLER_FAILURES = """

@@ -18,7 +18,7 @@ import pytest
 from tests.fuzz.health import assert_no_failure_and_no_work_left
 from tests.metering.support import add_meter
 from tests.support.system import free_port, need
-from waypost.unprivileged import Account
+from waypost.postgres.unprivileged import Account
 
 MIB = 1 << 20
 MEMORY_CAP, TIME_CAP = 768 * MIB, "100s"

@@ -21,7 +21,7 @@ from tests.metering.support import (
     series,
 )
 from tests.support.system import eventually
-from waypost.embedded import program
+from waypost.postgres.embedded import program
 
 HOT_BYTES = "select sum(pg_total_relation_size(relation)) from metering._partitions"
 PARTITIONS = "select count(*) from metering._partitions where day is not null"

@@ -93,7 +93,9 @@ def test_a_sites_peak_is_that_of_the_sum(db):
     assert db.column(listed, START, START + DAY, None) == expected
     assert db.column(listed, START + QUARTER, START + 3 * QUARTER, "sub") == [0, 16]
     assert refusal(db, listed, START, START + 500 * DAY, None) == "WP400"
-    paged = "select peak_demand_kw from metering.list_totals('default', 'day', 'site', with_demand => %s)"
+    paged = """
+        select peak_demand_kw from metering.list_totals('default', 'day', 'site', with_demand => %s)
+    """
     assert db.column(paged, True) + db.column(paged, False) == [24, None]
 
 

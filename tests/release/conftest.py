@@ -7,8 +7,8 @@ import pytest
 from tests.release import frozen, history
 from tests.support.db import Db
 from tests.support.system import lacking
-from waypost import backup
-from waypost.embedded import OWNER
+from waypost.postgres import backup
+from waypost.postgres.embedded import OWNER
 
 
 @pytest.fixture(scope="session", params=frozen.releases(), ids=lambda each: each.folder.name)

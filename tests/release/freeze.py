@@ -11,10 +11,15 @@ from pathlib import Path
 from tests.release import answers, frozen, names, scene, terms
 from tests.support.db import Db
 from tests.support.system import ROOT, need
-from waypost import backup
 from waypost.embedded import EmbeddedPostgres
 from waypost.migrate import migrate
-from waypost.schema import VERSION
+
+try:
+    from waypost.postgres import backup
+    from waypost.postgres.schema import VERSION
+except ImportError:  # The first release has them at the top.
+    from waypost import backup
+    from waypost.schema import VERSION
 
 # The oldest that Waypost supports, since a backup restores only on its own version or a later one.
 POSTGRES = Path("/usr/lib/postgresql/15/bin")

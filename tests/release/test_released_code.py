@@ -11,8 +11,8 @@ from tests.release import answers, frozen, scene
 from tests.support import processes
 from tests.support.db import Db
 from tests.support.system import eventually, free_port
-from waypost.embedded import EmbeddedPostgres
-from waypost.migrate import migrate
+from waypost.postgres.embedded import EmbeddedPostgres
+from waypost.postgres.migrate import migrate
 
 
 @pytest.fixture

@@ -6,9 +6,9 @@ import fsspec
 import pytest
 
 from tests.support.system import SAMPLES, eventually, free_port
-from waypost import database
-from waypost.manifests import Reading
-from waypost.manifests.folder import Folder
+from waypost.files.manifests import Reading
+from waypost.files.manifests.folder import Folder
+from waypost.postgres import database
 
 CSV = (SAMPLES / "manifests/loads.csv").read_bytes()
 JSON = (SAMPLES / "manifests/loads.json").read_bytes()

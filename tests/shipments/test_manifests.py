@@ -13,7 +13,7 @@ from tests.shipments.site import Site, at, lines
 from tests.support.system import SAMPLES
 from waypost.errors import WaypostError
 from waypost.files import ReadOptions
-from waypost.manifests import INGEST, Reading, read_manifest
+from waypost.files.manifests import INGEST, Reading, read_manifest
 
 CSV, JSON = (SAMPLES / "manifests/loads.csv"), (SAMPLES / "manifests/loads.json")
 XML = SAMPLES / "readers/oracle_shipped_load_subset.xml"

@@ -5,8 +5,8 @@ from datetime import UTC, datetime, timedelta
 
 from tests.shipments.site import at, lines
 from tests.support.system import SAMPLES
-from waypost import database
 from waypost.demo import bakery
+from waypost.postgres import database
 
 BASE = "/api/shipments"
 

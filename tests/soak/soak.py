@@ -10,7 +10,7 @@ from tests.soak import gauges
 from tests.soak.load import MOST_ROWS, Load
 from tests.support.senders import Senders
 from tests.support.stack import Stack, backlog
-from waypost.embedded import LOG_BYTES
+from waypost.postgres.embedded import LOG_BYTES
 
 # Sending pauses at these backlogs, so the rate is that of the slowest stage, the hub included.
 ROWS_UNDER_WAY, QUEUED_MESSAGES, OUTBOX_ROWS = 20_000, 100, 50_000

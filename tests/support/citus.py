@@ -6,7 +6,7 @@ from urllib.parse import urlsplit
 from psycopg.errors import InvalidCatalogName
 
 from tests.support.db import Db
-from waypost.embedded import OWNER, SERVICE
+from waypost.postgres.embedded import OWNER, SERVICE
 
 
 def _create_roles(admin):

@@ -3,8 +3,8 @@
 import subprocess
 
 from tests.support.system import eventually, free_port, is_listening, need
-from waypost.embedded import OWNER, SERVICE
-from waypost.unprivileged import Account
+from waypost.postgres.embedded import OWNER, SERVICE
+from waypost.postgres.unprivileged import Account
 
 
 class PgBouncer:

@@ -23,8 +23,8 @@ from tests.support.mosquitto import Mosquitto
 from tests.support.pgbouncer import PgBouncer
 from tests.support.processes import COMMAND, Process
 from tests.support.system import eventually, free_port
-from waypost.embedded import EmbeddedPostgres
-from waypost.migrate import migrate
+from waypost.postgres.embedded import EmbeddedPostgres
+from waypost.postgres.migrate import migrate
 
 CUSTOMER = "acme"
 

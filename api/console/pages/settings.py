@@ -6,9 +6,9 @@ import msgspec
 from litestar import Router, get, post
 from litestar.params import URLEncodedBody
 
-from waypost import database
 from waypost.api.console import snapshot
 from waypost.api.console.visit import Answer, Visiting
+from waypost.postgres import database
 
 
 class NewToken(msgspec.Struct):

@@ -12,10 +12,10 @@ from typing import IO, Any, NamedTuple
 
 from psycopg.rows import DictRow
 
-from waypost.database import Connection, one, value
 from waypost.files.meters.meter_file import MeterFile
 from waypost.files.meters.placing import Lookups
 from waypost.files.progress import Report, silent
+from waypost.postgres.database import Connection, one, value
 
 _REJECTS_CHARACTERS = 1_000_000
 _TOTALS = """

@@ -2,9 +2,9 @@
 
 import logging
 
-from waypost import database
 from waypost.errors import WaypostError
 from waypost.fleet import config, push
+from waypost.postgres import database
 from waypost.runtime import Ready, Runtime
 
 log = logging.getLogger(__name__)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from waypost.database import Connection
+from waypost.postgres.database import Connection
 
 # A restore gives everything to Waypost's owner. With that owner's rights, what an analyst wrote
 # would reach every tenant, so it is left out even where it can be read.

@@ -7,7 +7,7 @@ from itertools import chain
 
 from waypost.errors import WaypostError
 from waypost.files import Column, Grid, ReadOptions, Source, Table, name_key, open_grid, open_table
-from waypost.manifests.fields import NAMES, Line, column_map, cut_off, filled, gather
+from waypost.files.manifests.fields import NAMES, Line, column_map, cut_off, filled, gather
 
 _REQUIRED = ("load", "oblpn", "destination")
 _COLUMNS = [Column(*names, required=field in _REQUIRED) for field, names in NAMES.items()]

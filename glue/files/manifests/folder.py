@@ -11,10 +11,10 @@ from typing import Any
 import fsspec
 import psycopg
 
-from waypost import database
 from waypost.errors import WaypostError
-from waypost.manifests.fields import MAX_BYTES
-from waypost.manifests.manifest import INGEST, SETTINGS, Reading, read_manifest
+from waypost.files.manifests.fields import MAX_BYTES
+from waypost.files.manifests.manifest import INGEST, SETTINGS, Reading, read_manifest
+from waypost.postgres import database
 
 log = logging.getLogger(__name__)
 

@@ -7,9 +7,9 @@ to each shard. So here each statement is a query of its own.
 import re
 from collections.abc import Iterator
 
-from waypost.database import Connection
-from waypost.migration_record import Record
-from waypost.schema import Migration
+from waypost.postgres.database import Connection
+from waypost.postgres.migration_record import Record
+from waypost.postgres.schema import Migration
 
 _TOKEN = re.compile(r"""--[^\n]*|'[^']*'|"[^"]*"|(\$\w*\$).*?\1|;""", re.DOTALL)
 

@@ -12,10 +12,10 @@ from typing import IO
 
 from psycopg import sql
 
-from waypost import database, embedded, migrate
-from waypost.backup_limits import left_out
-from waypost.database import Connection
 from waypost.errors import WaypostError
+from waypost.postgres import database, embedded, migrate
+from waypost.postgres.backup_limits import left_out
+from waypost.postgres.database import Connection
 
 _OUR_ROLES = {"waypost_app", "waypost_ingest", "waypost_analyst"}
 _GRANTEE = re.compile(r'^GRANT .* TO ("(?:[^"]|"")+"|[a-z0-9_$]+)(?: WITH GRANT OPTION)?;$', re.M)

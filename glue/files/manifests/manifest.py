@@ -24,10 +24,10 @@ from waypost.files import (
     open_source,
     parse_integer,
 )
+from waypost.files.manifests.documents import read_json, read_xml
+from waypost.files.manifests.fields import MAX_BYTES, Line
+from waypost.files.manifests.tables import read_rows
 from waypost.files.times import TimeSurvey, is_time
-from waypost.manifests.documents import read_json, read_xml
-from waypost.manifests.fields import MAX_BYTES, Line
-from waypost.manifests.tables import read_rows
 
 INGEST = "select * from iot.ingest_manifest(%s, %s, %s, %s, %s, %s, %s)"
 SETTINGS = """

@@ -1,6 +1,6 @@
 """While the console has no operator, prints a link that creates the first."""
 
-from waypost import database
+from waypost.postgres import database
 from waypost.runtime import Ready, Runtime
 from waypost.sign_in import link_to
 

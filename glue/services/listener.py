@@ -10,10 +10,10 @@ import aiomqtt
 import psycopg
 from psycopg.types.json import Jsonb
 
-from waypost import database
 from waypost.mqtt.address import Address
 from waypost.mqtt.filters import Filters
 from waypost.mqtt.session import Message, Session, open_session
+from waypost.postgres import database
 from waypost.runtime import Ready, Runtime
 
 log = logging.getLogger(__name__)

@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING
 
 import psycopg
 
-from waypost import database
 from waypost.errors import WaypostError
+from waypost.postgres import database
 from waypost.runtime import Ready, Runtime
 
 if TYPE_CHECKING:
-    from waypost.manifests.folder import Folder
+    from waypost.files.manifests.folder import Folder
 
 SETTLE_SECONDS = 5.0
 
@@ -49,8 +49,8 @@ async def run(runtime: Runtime, ready: Ready) -> None:
     url = os.environ.get("WAYPOST_MANIFEST_FOLDER")
     if not url or runtime.mode != "site":
         return
-    from waypost.manifests import Reading
-    from waypost.manifests.folder import Folder
+    from waypost.files.manifests import Reading
+    from waypost.files.manifests.folder import Folder
 
     settle = _settle_seconds()
     folder = Folder(url, os.environ.get("WAYPOST_TENANT") or "default", Reading(), settle)

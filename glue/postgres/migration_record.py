@@ -4,8 +4,8 @@ from dataclasses import dataclass, field
 
 from psycopg import sql
 
-from waypost import dbmate
-from waypost.database import Connection
+from waypost.postgres import dbmate
+from waypost.postgres.database import Connection
 
 # Holds the record where dbmate's usual place will not do.
 _OWN_SCHEMA = "waypost_migrations"

@@ -4,7 +4,7 @@ import asyncio
 import logging
 from functools import partial
 
-from waypost import database
+from waypost.postgres import database
 from waypost.runtime import Ready, Runtime
 
 log = logging.getLogger(__name__)

@@ -11,8 +11,8 @@ from defusedxml import DefusedXmlException, ElementTree
 from waypost.errors import WaypostError
 from waypost.files import ReadOptions, Source, json_items, name_key, open_text
 from waypost.files.cells import clean
-from waypost.manifests.fields import NAMES, Line, column_map, cut_off, filled, gather
-from waypost.manifests.tables import oracle_status
+from waypost.files.manifests.fields import NAMES, Line, column_map, cut_off, filled, gather
+from waypost.files.manifests.tables import oracle_status
 
 _MAX_DEPTH = 32
 # These describe the element that holds them.

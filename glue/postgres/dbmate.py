@@ -10,11 +10,11 @@ from urllib.parse import quote, urlencode
 import yaml
 from psycopg import errors
 
-from waypost import database
-from waypost.database import Connection
 from waypost.errors import WaypostError
 from waypost.platforms import server_package
-from waypost.schema import ROOT
+from waypost.postgres import database
+from waypost.postgres.database import Connection
+from waypost.postgres.schema import ROOT
 
 _TLS_FILES: set[str] = {"sslrootcert", "sslcert", "sslkey"}
 _PROPAGATE: Final = "citus.enable_ddl_propagation"

@@ -1,0 +1,1 @@
+"""All that concerns PostgreSQL itself: connections, migrations, backups and the embedded server."""
