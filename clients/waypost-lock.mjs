@@ -1,5 +1,5 @@
 // Waypost's table lock, for a phone that is offline. It has no dependencies, and gives the results
-// of beacon.lock_step. docs/beacons-lock.md states the rules. MIT licence.
+// of beacon.lock_step. docs/reference/beacons-lock.md states the rules. MIT licence.
 
 /**
  * @typedef {{uuid: string, major: number, minor: number, rssi: number}} Reading

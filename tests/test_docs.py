@@ -12,7 +12,7 @@ from pathlib import Path
 
 import pytest
 
-from docs import reference
+from docs import sql_reference
 from tests.support.processes import environment
 from tests.support.system import ROOT, need
 from waypost.postgres import database
@@ -61,7 +61,7 @@ def test_links_lead_somewhere(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-@pytest.mark.parametrize("page", [reference.PAGE], ids=["sql-reference"])
+@pytest.mark.parametrize("page", [sql_reference.PAGE], ids=["sql-reference"])
 def test_the_sql_reference_is_current(page, db):
     with database.connect(db.url, "docs") as connection:
-        assert reference.render(connection) == page.read_text(), "run docs/reference.py"
+        assert sql_reference.render(connection) == page.read_text(), "run docs/sql_reference.py"

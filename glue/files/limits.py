@@ -1,4 +1,4 @@
-"""The limits on a file. Each is stated in docs/files.md."""
+"""The limits on a file. Each is stated in docs/guides/files.md."""
 
 MIB = 1024 * 1024
 

@@ -81,7 +81,7 @@ def test_one_service_builds_the_image_and_none_pulls_it(mode):
 
 def test_the_pusher_and_the_doctor_get_their_settings():
     site = {name: each.get("environment", {}) for name, each in services("site").items()}
-    documented = re.findall(r"WAYPOST_FLEET_[A-Z_]+", (ROOT / "docs/fleet.md").read_text())
+    documented = re.findall(r"WAYPOST_FLEET_[A-Z_]+", (ROOT / "docs/guides/fleet.md").read_text())
     read = re.findall(r'given, "([A-Z_]+)"', inspect.getsource(config.load))
     wanted = {*documented, *(f"WAYPOST_FLEET_{name}" for name in read)}
     assert wanted | {"HTTPS_PROXY", "NO_PROXY", "SSL_CERT_FILE"} <= set(site["push"])

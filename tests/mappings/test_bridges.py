@@ -12,7 +12,7 @@ import pytest
 
 from tests.support.system import ROOT, eventually, free_port, is_listening
 
-PAGE = (ROOT / "docs/bridges.md").read_text()
+PAGE = (ROOT / "docs/guides/bridges.md").read_text()
 
 
 @pytest.fixture

@@ -1,1 +1,1 @@
-"""The soak: docs/guarantees.md says what it does and what it shows."""
+"""The soak: docs/reference/guarantees.md says what it does and what it shows."""

@@ -133,7 +133,7 @@ begin
     problem := core._mapping_problem(saved);
     if problem is not null then
         raise exception 'the mapping "%" cannot be used: %', name, problem
-        using errcode = 'WP400', hint = 'docs/mappings.md gives the keys and their limits.';
+        using errcode = 'WP400', hint = 'docs/guides/mappings.md gives the keys and their limits.';
     end if;
 end
 $$;

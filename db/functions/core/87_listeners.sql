@@ -82,12 +82,12 @@ returns setof core.problem language sql as $$
                 '%s lost the session of %s, and with it what was published from %s to %s',
                 broker, who, lost_since::timestamptz(0), lost_until::timestamptz(0)
             ),
-            'Have the broker save sessions and keep them for longer, as docs/brokers.md tells.'
+            'Have the broker save sessions and keep them for longer. See docs/guides/brokers.md.'
         ),
         (
             is_connected and session_expiry < interval '1 day', 'warning',
             format('%s keeps messages for only %s while %s is away', broker, session_expiry, who),
-            'Raise the broker''s limit on session expiry, as docs/brokers.md tells.'
+            'Raise the broker''s limit on session expiry, as docs/guides/brokers.md tells.'
         ),
         (
             is_connected and coalesce(heard_at, '-infinity') < quiet_at, 'warning',

@@ -1,6 +1,6 @@
 -- Which readings of a register are good, and what each step counts. The readings are taken in time
 -- order, and a verdict depends only on the footing before it and the readings after it, never on
--- the order of arrival. docs/metering.md tells the rule.
+-- the order of arrival. docs/reference/metering.md tells the rule.
 
 -- A gateway that cannot reach its meter may send zeros for weeks, so a zero is a reading only when
 -- the next one is not a zero.

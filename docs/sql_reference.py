@@ -1,4 +1,4 @@
-"""Writes sql-reference.md from the catalog's comments: .venv/bin/python docs/reference.py"""
+"""Writes the SQL reference from the catalog: .venv/bin/python docs/sql_reference.py"""
 
 import re
 import tempfile
@@ -8,13 +8,13 @@ from waypost.postgres import database
 from waypost.postgres.embedded import EmbeddedPostgres
 from waypost.postgres.migrate import SCHEMA, migrate
 
-PAGE = Path(__file__).with_name("sql-reference.md")
+PAGE = Path(__file__).parent / "reference/sql.md"
 HEAD = """\
 # SQL reference
 
-Generated from the catalog's comments by `docs/reference.py`; `\\df+` and `\\dv+` in psql show the
-same. Tables, and names that start with `_`, are private. `waypost_app` may use everything here,
-and `waypost_analyst` every view. A function that another role may call says so.
+Generated from the catalog's comments by `docs/sql_reference.py`; `\\df+` and `\\dv+` in psql show
+the same. Tables, and names that start with `_`, are private. `waypost_app` may use everything
+here, and `waypost_analyst` every view. A function that another role may call says so.
 """
 VIEWS = """
     select c.oid::regclass::text as name, obj_description(c.oid, 'pg_class') as comment, (
