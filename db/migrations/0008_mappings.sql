@@ -1,5 +1,11 @@
 -- migrate:up
 
+-- A published table cannot be updated without a replica identity, and these have no primary key.
+alter table core.setting replica identity full;
+alter table beacon.legacy_beacon replica identity full;
+alter table tracking.device_map replica identity full;
+alter table console.attempt replica identity full;
+
 -- Each listener's session at its broker.
 create table core.listener (
     client_id text primary key,
@@ -97,3 +103,8 @@ drop table core.listener_filter, core.listener;
 alter table core.route drop column mapping;
 alter table core.message_kind drop column shape_check, drop column fields;
 update core.installation set code_checksum = null;
+
+alter table core.setting replica identity default;
+alter table beacon.legacy_beacon replica identity default;
+alter table tracking.device_map replica identity default;
+alter table console.attempt replica identity default;
