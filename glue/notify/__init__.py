@@ -1,0 +1,1 @@
+"""Delivers alerts to people, and the change feed to other systems."""
