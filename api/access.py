@@ -9,7 +9,7 @@ from litestar.connection import ASGIConnection
 from litestar.di import NamedDependency
 from litestar.handlers import BaseRouteHandler
 
-from waypost.api.store import Store
+from waypost.api.store import Store, acting
 
 Connection = ASGIConnection[Any, Any, Any, Any]
 Tenant = NamedDependency[str]
@@ -37,11 +37,14 @@ async def check_scope(connection: Connection, handler: BaseRouteHandler) -> None
     checks the token (it then names the scope as `checks_scope`). Leaving it out is an error, so
     that no route is open by oversight.
     """
+    store: Store = connection.app.state.store
+    token = bearer_token(connection)
+    acting.set(None)
     if scope := handler.opt["scope"]:
-        store: Store = connection.app.state.store
-        connection.state.tenant = await store.value(
-            "select core.authenticate(%s, %s)", [bearer_token(connection), scope]
-        )
+        query = "select core.authenticate(%s, %s)"
+        connection.state.tenant = await store.value(query, [token, scope])
+    if "admin" in (scope, handler.opt.get("checks_scope")):
+        acting.set(await store.value("select core._name_token(%s)", [token]))
 
 
 async def provide_tenant(request: Request[Any, Any, Any]) -> str:

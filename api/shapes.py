@@ -12,6 +12,9 @@ T = TypeVar("T")
 Limit = Annotated[int, QueryParameter(ge=1, le=1000, description="Rows in a page.")]
 After = Annotated[str | None, QueryParameter(description="The `next` of the previous page.")]
 Moment = Annotated[datetime, msgspec.Meta(tz=True)]
+Author = Annotated[
+    str | None, msgspec.Meta(description="Who says so. By default, the token's id and name.")
+]
 
 
 class Page(msgspec.Struct, Generic[T]):

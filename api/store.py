@@ -1,6 +1,8 @@
 """The pool of connections behind every request."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import AsyncIterator, Mapping, Sequence
+from contextlib import asynccontextmanager
+from contextvars import ContextVar
 from datetime import datetime
 from typing import Any, LiteralString
 
@@ -15,6 +17,9 @@ from waypost.postgres import database
 
 Query = LiteralString | Composed
 Parameters = Sequence[Any] | Mapping[str, Any] | None
+
+# Who the audit trail names for the changes of this request. Each guard sets it, or clears it.
+acting: ContextVar[str | None] = ContextVar("acting", default=None)
 
 
 class Store:
@@ -37,7 +42,8 @@ class Store:
         _refuse_local_times(parameters)
         connection = await self._live_connection()
         try:
-            return await (await connection.execute(query, parameters)).fetchall()
+            async with _as_actor(connection):
+                return await (await connection.execute(query, parameters)).fetchall()
         except psycopg.OperationalError:
             # After a restart of the server all are dead: find that out once, not once each.
             if connection.broken:
@@ -70,6 +76,16 @@ class Store:
 
 # How a handler asks for the store: `store: Db`.
 Db = NamedDependency[Store]
+
+
+@asynccontextmanager
+async def _as_actor(connection: database.AsyncConnection) -> AsyncIterator[None]:
+    if actor := acting.get():
+        async with connection.transaction():
+            await connection.execute("select set_config('waypost.actor', %s, true)", [actor])
+            yield
+    else:
+        yield
 
 
 def _refuse_local_times(parameters: Parameters) -> None:

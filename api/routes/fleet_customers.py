@@ -10,9 +10,7 @@ from litestar.handlers import BaseRouteHandler
 from litestar.params import FromPath, FromQuery, JSONBody, QueryParameter
 
 from waypost.api.access import Connection, bearer_token
-from waypost.api.authors import Author, author_of
-from waypost.api.routes._fleet import AnyRequest
-from waypost.api.shapes import After, Limit, Page, page
+from waypost.api.shapes import After, Author, Limit, Page, page
 from waypost.api.store import Db, Store
 
 MODES = ["hub"]
@@ -199,12 +197,10 @@ async def list_doubled_devices(store: Db, code: FromPath[str]) -> list[Double]:
 
 
 @post("/customers/{code:str}/merge-devices", status_code=200)
-async def merge_devices(
-    request: AnyRequest, store: Db, code: FromPath[str], data: JSONBody[Merger]
-) -> Merged:
+async def merge_devices(store: Db, code: FromPath[str], data: JSONBody[Merger]) -> Merged:
     """Make one meter of two, for good. The later one gains the other's readings."""
     query = "select * from fleet.merge_devices(%s, %s, %s, %s, %s)"
-    arguments = [code, data.device, data.twin, data.reason, await author_of(request, data.author)]
+    arguments = [code, data.device, data.twin, data.reason, data.author]
     return Merged(**await store.row(query, arguments))
 
 

@@ -3,17 +3,15 @@
 from typing import Annotated, Any, Literal, LiteralString
 
 import msgspec
-from litestar import Request, Router, post
+from litestar import Router, post
 from litestar.params import FromPath, JSONBody, PathParameter
 
 from waypost.api.access import Tenant
-from waypost.api.authors import Author, author_of
-from waypost.api.shapes import Moment
+from waypost.api.shapes import Author, Moment
 from waypost.api.store import Db
 
 MODES = ["site"]
 
-Asking = Request[Any, Any, Any]
 Id = Annotated[int, PathParameter(ge=1, le=2**63 - 1)]
 
 
@@ -49,61 +47,58 @@ class RemovedReadings(msgspec.Struct):
     readings: int
 
 
-async def _record(
-    request: Asking, store: Db, query: LiteralString, data: Justification, **more: object
-) -> Any:
-    author = await author_of(request, data.author)
-    return await store.value(query, msgspec.structs.asdict(data) | more | {"author": author})
+async def _record(store: Db, query: LiteralString, data: Justification, **more: object) -> Any:
+    return await store.value(query, msgspec.structs.asdict(data) | more)
 
 
 @post("/corrections")
 async def correct_meter(
-    request: Asking, store: Db, tenant: Tenant, data: JSONBody[NewMeterCorrection]
+    store: Db, tenant: Tenant, data: JSONBody[NewMeterCorrection]
 ) -> MeterCorrectionId:
     """Record a correction of a meter. Its totals have changed when the answer comes."""
     query = """select metering.correct(
         %(tenant)s, %(action)s, %(reason)s, %(device)s, %(since)s, %(until)s, %(factor)s,
         %(field)s, %(value)s, %(site)s, %(author)s
     )"""
-    return MeterCorrectionId(await _record(request, store, query, data, tenant=tenant))
+    return MeterCorrectionId(await _record(store, query, data, tenant=tenant))
 
 
 @post("/corrections/{correction_id:int}/undo", status_code=204)
 async def undo_meter_correction(
-    request: Asking, store: Db, tenant: Tenant, correction_id: Id, data: JSONBody[Justification]
+    store: Db, tenant: Tenant, correction_id: Id, data: JSONBody[Justification]
 ) -> None:
     """Take a correction back. Its record stays."""
     query = "select metering.undo_correction(%(tenant)s, %(id)s, %(reason)s, %(author)s)"
-    await _record(request, store, query, data, tenant=tenant, id=correction_id)
+    await _record(store, query, data, tenant=tenant, id=correction_id)
 
 
 @post("/imports/{import_id:int}/undo", status_code=204)
 async def undo_import(
-    request: Asking, store: Db, tenant: Tenant, import_id: Id, data: JSONBody[Justification]
+    store: Db, tenant: Tenant, import_id: Id, data: JSONBody[Justification]
 ) -> None:
     """Take a whole import back. What it replaced returns."""
     query = "select metering.undo_import(%(tenant)s, %(id)s, %(reason)s, %(author)s)"
-    await _record(request, store, query, data, tenant=tenant, id=import_id)
+    await _record(store, query, data, tenant=tenant, id=import_id)
 
 
 @post("/devices/{device:str}/remove", status_code=200)
 async def remove_meter(
-    request: Asking, store: Db, tenant: Tenant, device: FromPath[str], data: JSONBody[Justification]
+    store: Db, tenant: Tenant, device: FromPath[str], data: JSONBody[Justification]
 ) -> RemovedReadings:
     """Delete a meter with its readings, totals and corrections. This cannot be undone."""
     query = "select metering.remove_device(%(tenant)s, %(device)s, %(reason)s, %(author)s)"
-    return RemovedReadings(await _record(request, store, query, data, tenant=tenant, device=device))
+    return RemovedReadings(await _record(store, query, data, tenant=tenant, device=device))
 
 
 @post("/sites/{site:str}/remove", status_code=200)
 async def remove_site(
-    request: Asking, store: Db, tenant: Tenant, site: FromPath[str], data: JSONBody[SiteRemoval]
+    store: Db, tenant: Tenant, site: FromPath[str], data: JSONBody[SiteRemoval]
 ) -> RemovedReadings:
     """Delete a site that has no meters, or `with_devices` those too. This cannot be undone."""
     query = """select metering.remove_site(
         %(tenant)s, %(site)s, %(reason)s, %(with_devices)s, %(author)s
     )"""
-    return RemovedReadings(await _record(request, store, query, data, tenant=tenant, site=site))
+    return RemovedReadings(await _record(store, query, data, tenant=tenant, site=site))
 
 
 router = Router(

@@ -9,10 +9,9 @@ from litestar import Request, Router, patch, post
 from litestar.params import FromPath, JSONBody
 
 from waypost.api.access import Tenant
-from waypost.api.authors import Author, author_of
 from waypost.api.openapi import raw_body
 from waypost.api.routes._messages import MappingName, ingest
-from waypost.api.shapes import IngestResult
+from waypost.api.shapes import Author, IngestResult
 from waypost.api.store import Db
 
 MODES = ["site"]
@@ -141,7 +140,6 @@ async def add_meter(store: Db, tenant: Tenant, data: JSONBody[NewMeter]) -> Adde
 
 @patch("/devices/{device:str}", status_code=204)
 async def update_meter(
-    request: Request[Any, Any, Any],
     store: Db,
     tenant: Tenant,
     device: FromPath[str],
@@ -153,7 +151,7 @@ async def update_meter(
         %(wraps_at_kwh)s, %(max_gap)s, %(device)s, %(max_power_kw)s, %(multiplier)s,
         %(register)s, %(since)s, %(reason)s, %(author)s, %(parent)s, %(role)s
     )"""
-    who = {"tenant": tenant, "old": device, "author": await author_of(request, data.author)}
+    who = {"tenant": tenant, "old": device, "author": data.author}
     await store.rows(query, data.parameters() | who)
 
 

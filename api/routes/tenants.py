@@ -6,8 +6,6 @@ import msgspec
 from litestar import Router, delete, get
 from litestar.params import FromPath, FromQuery
 
-from waypost.api.authors import author_of
-from waypost.api.routes._fleet import AnyRequest
 from waypost.api.routes.fleet_customers import Deleted, check_operator
 from waypost.api.store import Db
 
@@ -24,7 +22,6 @@ class RemovedTenant(msgspec.Struct):
 
 @delete("/tenants/{code:str}", status_code=200)
 async def remove_tenant(
-    request: AnyRequest,
     store: Db,
     code: FromPath[str],
     reason: FromQuery[str],
@@ -32,7 +29,7 @@ async def remove_tenant(
 ) -> Deleted:
     """Delete a tenant and all its data, for good."""
     query = "select * from fleet.remove_tenant(%s, %s, %s)"
-    return Deleted(**await store.row(query, [code, reason, await author_of(request, author)]))
+    return Deleted(**await store.row(query, [code, reason, author]))
 
 
 @get("/removed-tenants", opt={"checks_scope": "read"})

@@ -1,27 +1,18 @@
 """Who a record names, and why, for a change that came from the command line."""
 
-import getpass
-import os
-import socket
 from collections.abc import Callable
 
 import click
 
+from waypost.postgres.target import whoever_runs_this
+
 Command = Callable[..., None]
-
-
-def _whoever_runs_this() -> str:
-    try:
-        user = os.environ.get("SUDO_USER") or getpass.getuser()
-    except (KeyError, OSError):  # A container may run under an id that has no name.
-        user = "someone"
-    return f"{user}@{socket.gethostname()}"
 
 
 author_option = click.option(
     "--author",
     envvar="WAYPOST_AUTHOR",
-    default=_whoever_runs_this,
+    default=whoever_runs_this,
     show_default="USER@HOST",
     show_envvar=True,
     help="Who the record names.",

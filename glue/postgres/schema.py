@@ -121,7 +121,7 @@ update core.installation set
     def _steps(self) -> Iterator[str]:
         yield self.read("install/before.sql")
         for name in self.names:
-            yield self._load(f"functions/{name}")
+            yield self._load_schema(name)
 
     def _cluster_steps(self) -> Iterator[str]:
         yield self.read("distribute/begin.sql")
@@ -130,9 +130,12 @@ update core.installation set
         yield self._load("distribute/tables")
         for name in self.names:
             yield f"set local citus.enable_ddl_propagation = {name not in _COORDINATOR_ONLY};"
-            yield self._load(f"functions/{name}")
+            yield self._load_schema(name)
         yield "set local citus.enable_ddl_propagation = on;"
         yield self._load("distribute/functions")
+
+    def _load_schema(self, name: str) -> str:
+        return f"{self._load(f'functions/{name}')}\ncall core._audit_schema({_literal(name)});"
 
     def _load(self, folder: str) -> str:
         return "\n".join(

@@ -1,6 +1,8 @@
 """The database that a command works on."""
 
+import getpass
 import os
+import socket
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -14,6 +16,14 @@ from waypost.postgres.embedded import EmbeddedPostgres
 def default_folder(name: str) -> Path:
     home = os.environ.get("XDG_DATA_HOME") or Path.home() / ".local/share"
     return Path(home, "waypost", name)
+
+
+def whoever_runs_this() -> str:
+    try:
+        user = os.environ.get("SUDO_USER") or getpass.getuser()
+    except (KeyError, OSError):  # A container may run under an id that has no name.
+        user = "someone"
+    return f"{user}@{socket.gethostname()}"
 
 
 @dataclass(frozen=True)
@@ -46,6 +56,7 @@ class Target:
     @contextmanager
     def connect(self, purpose: str, mode: str | None = None) -> Iterator[database.Connection]:
         """A connection to a database of this release's schema, and of `mode` if one is given."""
+        purpose = f"{purpose} for {whoever_runs_this()}"  # core._actor reads the name from here.
         with self.open() as url, database.connect(url, purpose) as db:
             migrate.require_current(db, mode)
             yield db

@@ -202,3 +202,5 @@ def test_none_shows_or_changes_another_tenants_data(demo, routes, ids, mode):
         assert answer.status_code < 500, (route, answer.text)
         assert not pattern.search(answer.text), route
     assert fingerprint(db, demo.tenant) == before
+    unnamed = "select action from core.list_audit('other') where actor !~ '^(token |waypost$)'"
+    assert db.column(unnamed) == []

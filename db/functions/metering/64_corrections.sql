@@ -14,7 +14,7 @@ $$;
 
 create or replace function metering._author(author text)
 returns text language sql stable as $$
-    select core._checked_name('author', coalesce(author, session_user))
+    select core._checked_name('author', coalesce(author, core._actor()))
 $$;
 
 -- What is wrong with a correction, and the remedy; null if nothing.

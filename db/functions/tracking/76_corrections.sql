@@ -224,7 +224,7 @@ begin
     ) values (
         c.tenant_id, action, c.epc, c.image, c.oblpn, c.load_number, c.exception, c.effective_at,
         tracking._checked_reason(reason),
-        core._checked_name('author', coalesce(author, session_user::text)), session_user,
+        core._checked_name('author', coalesce(author, core._actor())), session_user,
         c.device, c.since, c.until, c.new_epc, c.clock_offset, c.location
     )
     returning k.* into c;
@@ -253,7 +253,7 @@ begin
     perform tracking._lock_tenant(id);
     update tracking.correction k set
         undone_at = clock_timestamp(), undo_reason = tracking._checked_reason(reason),
-        undone_by = core._checked_name('author', coalesce(author, session_user::text))
+        undone_by = core._checked_name('author', coalesce(author, core._actor()))
     where (k.tenant_id, k.correction_id) = (id, correction_id) and k.undone_at is null
     returning k.* into c;
     if not found then
