@@ -58,8 +58,15 @@ create or replace procedure core._retire(routine regprocedure)
 language plpgsql as $$
 declare
     old_identity text := routine::text;
+    old_name text := (select p.proname from pg_proc p where p.oid = routine);
+    new_name text := '_retired_' || routine::oid;
 begin
-    execute format('alter routine %s rename to %I', routine, '_retired_' || routine::oid);
+    execute format('alter routine %s rename to %I', routine, new_name);
+    -- Its body qualifies its parameters with its name.
+    execute regexp_replace(
+        pg_get_functiondef(routine), format('(?<![.\w])%s\.(?=[\w"])', old_name),
+        new_name || '.', 'g'
+    );
     update core.managed_object set identity = routine::text where identity = old_identity;
 end
 $$;
