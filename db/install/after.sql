@@ -81,11 +81,12 @@ begin
         where kind = 'routine'
             and (is_public or (select p.prosecdef from pg_proc p where p.oid = ours.oid))
         union all
-        -- Every way in runs with these, so that no setting of the server changes a result.
+        -- Every way in runs with these, so that no setting of the server changes a result. JIT
+        -- is off because compiling these statements takes longer than running them.
         select format(
             'alter routine %s set datestyle = ISO, YMD set intervalstyle = postgres '
             'set timezone = ''UTC'' set extra_float_digits = 1 set bytea_output = hex '
-            'set standard_conforming_strings = on set array_nulls = on', identity
+            'set standard_conforming_strings = on set array_nulls = on set jit = off', identity
         )
         from ours
         where kind = 'routine' and (select p.prosecdef from pg_proc p where p.oid = ours.oid)

@@ -50,6 +50,23 @@ def test_every_error_has_our_sqlstate_and_a_hint(schema):
     assert [each for each in raises if "'WP" not in each or "hint" not in each] == []
 
 
+def statements_of(schema):
+    """A schema's functions without comments and strings, and so without dynamic SQL."""
+    code = "\n".join(path.read_text() for path in ROOT.glob(f"functions/{schema}/*.sql"))
+    return re.sub(r"(?s)--[^\n]*|'(?:[^']|'')*'|(\$(?!define)[a-z]+\$).*?\1", "", code)
+
+
+@pytest.mark.parametrize("schema", sorted({*SCHEMAS} - {"console", "fleet"}))
+def test_parameters_go_by_their_names(schema):
+    assert re.findall(r".*(?:\$\d|#variable_conflict).*", statements_of(schema)) == []
+
+
+@pytest.mark.parametrize("schema", sorted({*SCHEMAS} - {"console", "fleet"}))
+def test_inserts_list_their_columns(schema):
+    inserts = re.findall(r"insert into\s+([\w.]+)(?: as \w+)?\s*(\S)", statements_of(schema))
+    assert [table for table, following in inserts if following != "("] == []
+
+
 def test_public_names_have_comments(db):
     assert db.column(f"{ROUTINES} and proname !~ '^_' and obj_description(oid) is null") == []
     views = f"{RELATIONS} and relkind = 'v' and relname !~ '^_'"
@@ -135,21 +152,53 @@ def test_every_view_of_tenants_data_filters_by_tenant(db):
     assert unfiltered == []
 
 
-def test_every_function_passes_plpgsql_check(db):
+@pytest.fixture
+def checker(db):
+    """A superuser's connection that has plpgsql_check."""
     if not db.rows("select from pg_available_extensions where name = 'plpgsql_check'"):
         pytest.skip("needs plpgsql_check: set WAYPOST_TEST_POSTGRES to a server that has it")
     with Db(db.url.replace("waypost@", "postgres@")) as admin:
         admin.execute("create extension plpgsql_check")
-        problems = admin.rows(f"""
-            with ours as materialized (
-                {ROUTINES} and prolang = (select oid from pg_language where lanname = 'plpgsql')
-            )
-            select c.functionid::text, c.lineno, c.message
-            from ours o (name), plpgsql_check_function_tb(
-                o.name::regprocedure, fatal_errors => false, extra_warnings => false
-            ) c
-        """)
+        yield admin
+
+
+def test_every_function_passes_plpgsql_check(checker):
+    problems = checker.rows(f"""
+        with ours as materialized (
+            {ROUTINES} and prolang = (select oid from pg_language where lanname = 'plpgsql')
+        )
+        select c.functionid::text, c.lineno, c.message
+        from ours o (name), plpgsql_check_function_tb(
+            o.name::regprocedure, fatal_errors => false, extra_warnings => false
+        ) c
+    """)
     assert not problems, "\n".join(map(str, problems))
+
+
+def test_no_column_hides_a_parameter_of_a_sql_function(checker):
+    """There the column would win in silence. PL/pgSQL, given the same body, calls it ambiguous."""
+
+    def ambiguities(name, arguments, body):
+        checker.execute(
+            f"create function public.{name}({arguments}) returns void language plpgsql"
+            f" as $body$ begin {body.rstrip().rstrip(';')}\n; end $body$"
+        )
+        check = "plpgsql_check_function_tb(%s::regproc::regprocedure, fatal_errors => false)"
+        found = checker.column(f"select message from {check} where sqlstate = '42702'", name)
+        checker.execute(f"drop function public.{name}")
+        return found
+
+    assert ambiguities("f", "code text", "select 1 from core.tenant where code = code")
+    functions = checker.rows(f"""
+        select proname, (
+            select string_agg(format('%I %s', name, type::regtype), ', ')
+            from unnest(proargnames[:pronargs], proargtypes::oid[]) a (name, type)
+        ), prosrc
+        from pg_proc
+        where oid::regprocedure::text in ({ROUTINES}) and pronargs > 0
+            and prolang = (select oid from pg_language where lanname = 'sql')
+    """)
+    assert {each[0]: found for each in functions if (found := ambiguities(*each))} == {}
 
 
 def test_every_sql_function_body_is_valid(db):

@@ -20,16 +20,17 @@ comment on view beacon.shards is
 
 create or replace function beacon._pool_version(tenant_id integer)
 returns integer language sql stable as $$
-    select coalesce(max(s.version), 0) from beacon.shard s where s.tenant_id = $1
+    select coalesce(max(s.version), 0) from beacon.shard s
+    where s.tenant_id = _pool_version.tenant_id
 $$;
 
 create or replace function beacon._generate_shards(tenant_id integer, how_many integer)
 returns void language sql as $$
     insert into beacon.shard (tenant_id, shard_id, uuid, version)
-    select $1, pool.last_id + n, gen_random_uuid(), pool.version + 1
+    select tenant_id, pool.last_id + n, gen_random_uuid(), pool.version + 1
     from (
         select coalesce(max(s.shard_id), 0) as last_id, coalesce(max(s.version), 0) as version
-        from beacon.shard s where s.tenant_id = $1
+        from beacon.shard s where s.tenant_id = _generate_shards.tenant_id
     ) pool
     cross join generate_series(1, how_many) n
 $$;
@@ -38,10 +39,10 @@ $$;
 create or replace function beacon._ensure_pool(tenant_id integer)
 returns void language plpgsql as $$
 begin
-    if not exists (select from beacon.shard s where s.tenant_id = $1) then
-        perform core._lock('beacon', $1);
-        perform beacon._generate_shards($1, 64)
-        where not exists (select from beacon.shard s where s.tenant_id = $1);
+    if not exists (select from beacon.shard s where s.tenant_id = _ensure_pool.tenant_id) then
+        perform core._lock('beacon', tenant_id);
+        perform beacon._generate_shards(tenant_id, 64)
+        where not exists (select from beacon.shard s where s.tenant_id = _ensure_pool.tenant_id);
     end if;
 end
 $$;
@@ -52,9 +53,10 @@ returns beacon.shard language plpgsql stable as $$
 declare
     shard beacon.shard;
 begin
-    select * into shard from beacon.shard s where s.tenant_id = $1 and s.uuid = $2;
+    select * into shard from beacon.shard s
+    where s.tenant_id = _shard.tenant_id and s.uuid = _shard.uuid;
     if not found then
-        raise exception 'the pool has no shard %', $2
+        raise exception 'the pool has no shard %', uuid
         using errcode = 'WP404', hint = 'See beacon.shards; import shards before their businesses.';
     end if;
     return shard;
@@ -78,14 +80,13 @@ comment on function beacon.add_shards(text, integer) is
 create or replace function beacon.configure_shard(
     tenant text, uuid uuid, is_active boolean default null, max_businesses integer default null
 ) returns void language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
-#variable_conflict use_variable
 declare
     shard beacon.shard := beacon._shard(beacon._lock_tenant(tenant), uuid);
 begin
     perform beacon._within('limit', max_businesses, 0, 65536);
     update beacon.shard s
-    set is_active = coalesce(is_active, s.is_active),
-        max_businesses = coalesce(max_businesses, s.max_businesses)
+    set is_active = coalesce(configure_shard.is_active, s.is_active),
+        max_businesses = coalesce(configure_shard.max_businesses, s.max_businesses)
     where s.tenant_id = shard.tenant_id and s.shard_id = shard.shard_id;
 end
 $$;
@@ -126,7 +127,8 @@ returns setof beacon.shards
 language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
 begin
     perform beacon._ensure_pool(core._tenant_id(tenant));
-    return query select * from beacon.shards s where s.tenant = $1 order by s.shard_id;
+    return query
+    select * from beacon.shards s where s.tenant = list_shards.tenant order by s.shard_id;
 end
 $$;
 comment on function beacon.list_shards(text) is

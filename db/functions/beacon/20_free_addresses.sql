@@ -37,8 +37,8 @@ begin
     while missing > 0 loop
         -- Imported shards come first, since the apps in the field already scan for them.
         select * into shard from beacon.shard s
-        where s.tenant_id = $1 and s.is_active and s.business_count < s.max_businesses
-            and s.next_major <= 65535
+        where s.tenant_id = _take_addresses.tenant_id and s.is_active
+            and s.business_count < s.max_businesses and s.next_major <= 65535
         order by s.imported desc, s.shard_id limit 1;
         if not found then
             raise exception 'the shard pool is full: % wanted, % free', wanted, wanted - missing
@@ -51,7 +51,7 @@ begin
         update beacon.shard s
         set business_count = s.business_count + cardinality(majors),
             next_major = coalesce(majors[cardinality(majors)] + 1, 65536)
-        where s.tenant_id = $1 and s.shard_id = shard.shard_id;
+        where s.tenant_id = _take_addresses.tenant_id and s.shard_id = shard.shard_id;
         missing := missing - cardinality(majors);
         return query select shard.shard_id, shard.uuid, unnest(majors);
     end loop;
@@ -95,13 +95,16 @@ create or replace function beacon._reopen(
     tenant_id integer, uuid uuid, major integer, minor integer
 ) returns void language plpgsql as $$
 declare
-    shard integer := (select s.shard_id from beacon.shard s where s.tenant_id = $1 and s.uuid = $2);
+    shard integer := (
+        select s.shard_id from beacon.shard s
+        where s.tenant_id = _reopen.tenant_id and s.uuid = _reopen.uuid
+    );
 begin
-    update beacon.business b set next_minor = least(b.next_minor, $4)
-    where (b.tenant_id, b.shard_id, b.major) = ($1, shard, $3);
+    update beacon.business b set next_minor = least(b.next_minor, minor)
+    where (b.tenant_id, b.shard_id, b.major) = (_reopen.tenant_id, shard, _reopen.major);
     if not found then
-        update beacon.shard s set next_major = least(s.next_major, $3)
-        where s.tenant_id = $1 and s.shard_id = shard;
+        update beacon.shard s set next_major = least(s.next_major, major)
+        where s.tenant_id = _reopen.tenant_id and s.shard_id = shard;
     end if;
 end
 $$;

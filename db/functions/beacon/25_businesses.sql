@@ -16,9 +16,10 @@ declare
     business beacon.business;
 begin
     select * into business from beacon.business b
-    where b.tenant_id = $1 and b.business_id = $2 and b.removed_at is null;
+    where b.tenant_id = _business.tenant_id and b.business_id = _business.business_id
+        and b.removed_at is null;
     if not found then
-        raise exception 'there is no business %', $2
+        raise exception 'there is no business %', business_id
         using errcode = 'WP404', hint = 'Check the id, or add the business first.';
     end if;
     return business;
@@ -28,7 +29,10 @@ $$;
 create or replace function beacon._add_business(tenant_id integer, business_id bigint, name text)
 returns void language sql as $$
     insert into beacon.business as b (tenant_id, business_id, name)
-    values ($1, beacon._required('business id', $2), core._checked_name('business''s name', $3))
+    values (
+        tenant_id, beacon._required('business id', business_id),
+        core._checked_name('business''s name', name)
+    )
     on conflict on constraint business_pkey do update set name = excluded.name, removed_at = null
     where b.name <> excluded.name or b.removed_at is not null
 $$;
@@ -44,14 +48,15 @@ comment on function beacon.add_business(text, bigint, text) is
 create or replace function beacon._addressed_business(tenant_id integer, business_id bigint)
 returns beacon.business language plpgsql as $$
 declare
-    business beacon.business := beacon._business($1, $2);
+    business beacon.business := beacon._business(tenant_id, business_id);
 begin
     if business.major is null then
-        perform beacon._ensure_pool($1);
+        perform beacon._ensure_pool(tenant_id);
         select a.shard_id, a.major into business.shard_id, business.major
-        from beacon._take_addresses($1, 1) a;
+        from beacon._take_addresses(tenant_id, 1) a;
         update beacon.business b set shard_id = business.shard_id, major = business.major
-        where b.tenant_id = $1 and b.business_id = $2;
+        where b.tenant_id = _addressed_business.tenant_id
+            and b.business_id = _addressed_business.business_id;
     end if;
     return business;
 end
@@ -77,7 +82,7 @@ create or replace function beacon.onboard_businesses(
     tenant text, business_ids bigint[], names text[]
 ) returns table (business_id bigint, shard_uuid uuid, major integer)
 language plpgsql security definer set search_path = pg_catalog, pg_temp
-set plan_cache_mode = force_custom_plan set work_mem = '32MB' set jit = off as $$
+set plan_cache_mode = force_custom_plan set work_mem = '32MB' as $$
 declare
     id integer := beacon._lock_tenant(tenant);
     known bigint[];
@@ -117,7 +122,7 @@ set plan_cache_mode = force_generic_plan set enable_seqscan = off as $$
 begin
     return array(
         select b.business_id from beacon.business b
-        where b.tenant_id = $1 and b.business_id = any(ids)
+        where b.tenant_id = _known_businesses.tenant_id and b.business_id = any(ids)
     );
 end
 $$;
@@ -130,18 +135,21 @@ declare
 begin
     update beacon.business b set name = r.name, removed_at = null
     from unnest(ids, names) r (id, name)
-    where b.tenant_id = $1 and b.business_id = r.id
+    where b.tenant_id = _onboard_known.tenant_id and b.business_id = r.id
         and (b.name <> r.name or b.removed_at is not null);
     waiting := array(
         select b.business_id from beacon.business b
-        where b.tenant_id = $1 and b.business_id = any(ids) and b.major is null order by 1
+        where b.tenant_id = _onboard_known.tenant_id and b.business_id = any(ids)
+            and b.major is null order by 1
     );
     update beacon.business b set shard_id = a.shard_id, major = a.major
-    from rows from (unnest(waiting), beacon._take_addresses($1, cardinality(waiting)))
+    from rows from (
+        unnest(waiting), beacon._take_addresses(_onboard_known.tenant_id, cardinality(waiting))
+    )
         a (id, shard_id, uuid, major)
-    where b.tenant_id = $1 and b.business_id = a.id;
+    where b.tenant_id = _onboard_known.tenant_id and b.business_id = a.id;
     return query
     select b.business_id, b.shard_uuid, b.major from beacon._businesses b
-    where b.tenant_id = $1 and b.business_id = any(ids);
+    where b.tenant_id = _onboard_known.tenant_id and b.business_id = any(ids);
 end
 $$;

@@ -61,10 +61,11 @@ declare
     point beacon._service_points;
 begin
     select * into point from beacon._service_points p
-    where (p.tenant_id, p.business_id, p.service_point_id) = ($1, $2, $3);
+    where (p.tenant_id, p.business_id, p.service_point_id)
+        = (_service_point.tenant_id, _service_point.business_id, _service_point.service_point_id);
     if not found then
-        perform beacon._business($1, $2);
-        raise exception 'business % has no service point %', $2, $3
+        perform beacon._business(tenant_id, business_id);
+        raise exception 'business % has no service point %', business_id, service_point_id
         using errcode = 'WP404', hint = 'Check both ids, or add the service point first.';
     end if;
     return point;
@@ -75,10 +76,10 @@ create or replace function beacon._add_service_points(
     tenant_id integer, business_id bigint, ids bigint[], names text[]
 ) returns void language plpgsql as $$
 begin
-    perform beacon._business($1, $2);
+    perform beacon._business(tenant_id, business_id);
     perform beacon._check_named_ids('service point', ids, names);
     insert into beacon.service_point as p (tenant_id, business_id, service_point_id, name)
-    select $1, $2, r.id, r.name from unnest(ids, names) r (id, name)
+    select tenant_id, business_id, r.id, r.name from unnest(ids, names) r (id, name)
     on conflict on constraint service_point_pkey do update
     set name = excluded.name, removed_at = null
     where p.name <> excluded.name or p.removed_at is not null;
@@ -93,9 +94,10 @@ declare
     point_id bigint := coalesce(
         service_point_id,
         (select min(p.service_point_id) from beacon.service_point p
-            where p.tenant_id = id and p.business_id = $2 and p.name = $4),
+            where p.tenant_id = id and p.business_id = add_service_point.business_id
+                and p.name = add_service_point.name),
         (select max(p.service_point_id) + 1 from beacon.service_point p
-            where p.tenant_id = id and p.business_id = $2),
+            where p.tenant_id = id and p.business_id = add_service_point.business_id),
         1
     );
 begin
@@ -112,10 +114,11 @@ create or replace function beacon._allocate_minors(
     tenant_id integer, business_id bigint, ids bigint[]
 ) returns void language plpgsql set plan_cache_mode = force_custom_plan as $$
 declare
-    business beacon.business := beacon._addressed_business($1, $2);
+    business beacon.business := beacon._addressed_business(tenant_id, business_id);
     waiting bigint[] := array(
         select p.service_point_id from beacon.service_point p
-        where p.tenant_id = $1 and p.business_id = $2 and p.service_point_id = any(ids)
+        where p.tenant_id = _allocate_minors.tenant_id
+            and p.business_id = _allocate_minors.business_id and p.service_point_id = any(ids)
             and p.minor is null
         order by 1
     );
@@ -123,7 +126,7 @@ declare
 begin
     -- An upsert always finds its row by the key, whatever the statistics say of a new business.
     insert into beacon.service_point (tenant_id, business_id, service_point_id, name, minor)
-    select $1, $2, r.id, '', r.minor from unnest(waiting, minors) r (id, minor)
+    select tenant_id, business_id, r.id, '', r.minor from unnest(waiting, minors) r (id, minor)
     on conflict on constraint service_point_pkey do update set minor = excluded.minor;
 end
 $$;
@@ -134,10 +137,12 @@ create or replace function beacon.allocate_service_point_minor(
 declare
     id integer := core._tenant_id(tenant);
 begin
-    if (beacon._service_point(id, $2, $3)).minor is null then
-        perform beacon._allocate_minors(beacon._lock_tenant(tenant), $2, array[$3]);
+    if (beacon._service_point(id, business_id, service_point_id)).minor is null then
+        perform beacon._allocate_minors(
+            beacon._lock_tenant(tenant), business_id, array[service_point_id]
+        );
     end if;
-    return (beacon._service_point(id, $2, $3)).minor;
+    return (beacon._service_point(id, business_id, service_point_id)).minor;
 end
 $$;
 comment on function beacon.allocate_service_point_minor(text, bigint, bigint) is
@@ -155,7 +160,8 @@ begin
     perform beacon._allocate_minors(id, business_id, service_point_ids);
     return query
     select p.service_point_id, p.minor from beacon.service_point p
-    where p.tenant_id = id and p.business_id = $2 and p.service_point_id = any(service_point_ids)
+    where p.tenant_id = id and p.business_id = onboard_service_points.business_id
+        and p.service_point_id = any(service_point_ids)
     order by 1;
 end
 $$;
@@ -168,9 +174,11 @@ create or replace function beacon.calibrate(
 declare
     id integer := beacon._lock_tenant(tenant);
 begin
-    perform beacon._service_point(id, $2, $3);
-    update beacon.service_point p set calibration_db = beacon._within('calibration', $4, -60, 60)
-    where (p.tenant_id, p.business_id, p.service_point_id) = (id, $2, $3);
+    perform beacon._service_point(id, business_id, service_point_id);
+    update beacon.service_point p
+    set calibration_db = beacon._within('calibration', calibrate.calibration_db, -60, 60)
+    where (p.tenant_id, p.business_id, p.service_point_id)
+        = (id, calibrate.business_id, calibrate.service_point_id);
 end
 $$;
 comment on function beacon.calibrate(text, bigint, bigint, double precision) is

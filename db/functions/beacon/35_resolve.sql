@@ -15,9 +15,11 @@ create or replace function beacon._business_at(tenant_id integer, uuid uuid, maj
 returns table (business_id bigint, name text) language sql stable as $$
     select b.business_id, b.name
     from beacon.business b
-    where b.tenant_id = $1 and b.major = $3 and b.removed_at is null and b.shard_id = (
-        select s.shard_id from beacon.shard s where s.tenant_id = $1 and s.uuid = $2
-    )
+    where b.tenant_id = _business_at.tenant_id and b.major = _business_at.major
+        and b.removed_at is null and b.shard_id = (
+            select s.shard_id from beacon.shard s
+            where s.tenant_id = _business_at.tenant_id and s.uuid = _business_at.uuid
+        )
     limit 1
 $$;
 
@@ -27,7 +29,8 @@ create or replace function beacon._service_point_at(
 language sql stable as $$
     select p.service_point_id, p.name, p.calibration_db
     from beacon._calibrated_points p
-    where p.tenant_id = $1 and p.business_id = $2 and p.minor = $3
+    where p.tenant_id = _service_point_at.tenant_id
+        and p.business_id = _service_point_at.business_id and p.minor = _service_point_at.minor
     limit 1
 $$;
 

@@ -1,10 +1,11 @@
 create or replace function beacon._unit(tenant_id integer, hardware_id text)
 returns beacon.unit language plpgsql stable as $$
 declare
-    key text := beacon._hardware_id($2);
+    key text := beacon._hardware_id(hardware_id);
     unit beacon.unit;
 begin
-    select * into unit from beacon.unit u where u.tenant_id = $1 and u.hardware_id = key;
+    select * into unit from beacon.unit u
+    where u.tenant_id = _unit.tenant_id and u.hardware_id = key;
     if not found then
         raise exception 'there is no beacon %', key
         using errcode = 'WP404', hint = 'Check the hardware id, or register the beacon first.';
@@ -21,16 +22,16 @@ returns void language sql as $$
         uuid, major, minor, detail
     )
     select
-        u.tenant_id, u.hardware_id, $2, u.status, u.business_id, u.service_point_id,
-        u.uuid, u.major, u.minor, $3
+        u.tenant_id, u.hardware_id, event, u.status, u.business_id, u.service_point_id,
+        u.uuid, u.major, u.minor, detail
     from beacon.unit u
-    where u.tenant_id = ($1).tenant_id and u.hardware_id = ($1).hardware_id
+    where u.tenant_id = (unit).tenant_id and u.hardware_id = (unit).hardware_id
 $$;
 
 create or replace function beacon._hold(unit beacon.unit, uuid uuid, major integer, minor integer)
 returns void language sql as $$
     insert into beacon.address_hold (tenant_id, uuid, major, minor, hardware_id)
-    values (($1).tenant_id, $2, $3, $4, ($1).hardware_id)
+    values ((unit).tenant_id, uuid, major, minor, (unit).hardware_id)
     on conflict do nothing
 $$;
 
@@ -58,16 +59,20 @@ create or replace function beacon._stock(
 declare
     unit beacon.unit;
 begin
-    insert into beacon.unit (tenant_id, hardware_id) values ($1, beacon._hardware_id($2))
+    insert into beacon.unit (tenant_id, hardware_id)
+    values (tenant_id, beacon._hardware_id(hardware_id))
     on conflict do nothing returning * into unit;
     if found then
         perform beacon._log(unit, 'added');
     end if;
-    unit := beacon._unit($1, $2);
+    unit := beacon._unit(tenant_id, hardware_id);
     update beacon.unit u
-    set model = case when $3 <> '' then core._checked_name('model', $3) else u.model end,
-        firmware = case when $4 <> '' then core._checked_name('firmware', $4) else u.firmware end
-    where u.tenant_id = $1 and u.hardware_id = unit.hardware_id and ($3 <> '' or $4 <> '');
+    set model = case when _stock.model <> ''
+        then core._checked_name('model', _stock.model) else u.model end,
+        firmware = case when _stock.firmware <> ''
+            then core._checked_name('firmware', _stock.firmware) else u.firmware end
+    where u.tenant_id = _stock.tenant_id and u.hardware_id = unit.hardware_id
+        and (_stock.model <> '' or _stock.firmware <> '');
     return unit;
 end
 $$;
@@ -86,8 +91,8 @@ returns void language plpgsql as $$
 begin
     if unit.status <> status then
         update beacon.unit u
-        set status = $2, business_id = null, service_point_id = null, uuid = null, major = null,
-            minor = null, verified_at = null, replaced_by = null
+        set status = _withdraw.status, business_id = null, service_point_id = null, uuid = null,
+            major = null, minor = null, verified_at = null, replaced_by = null
         where u.tenant_id = unit.tenant_id and u.hardware_id = unit.hardware_id;
         perform beacon._log(unit, status, detail);
     end if;

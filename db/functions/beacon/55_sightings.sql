@@ -2,18 +2,21 @@ create or replace function beacon._observe(
     unit beacon.unit, uuid uuid, major integer, minor integer, rssi integer, tx_power integer,
     company_id integer, battery_percent integer, battery_mv integer
 ) returns void language plpgsql as $$
-#variable_conflict use_variable
 begin
     perform beacon._check_address(uuid, major, minor);
     update beacon.unit u
-    set observed_uuid = uuid, observed_major = major, observed_minor = minor,
-        observed_tx_power = beacon._within('TxPower', tx_power, -128, 127),
+    set observed_uuid = _observe.uuid, observed_major = _observe.major,
+        observed_minor = _observe.minor,
+        observed_tx_power = beacon._within('TxPower', _observe.tx_power, -128, 127),
         observed_company_id = beacon._within('company id', company_id, 0, 65535),
         last_rssi = case when rssi between -126 and -1 then rssi end,
         last_seen_at = now(),
-        battery_percent
-            = coalesce(beacon._within('battery', battery_percent, 0, 100), u.battery_percent),
-        battery_mv = coalesce(beacon._within('battery mV', battery_mv, 0, 65535), u.battery_mv)
+        battery_percent = coalesce(
+            beacon._within('battery', _observe.battery_percent, 0, 100), u.battery_percent
+        ),
+        battery_mv = coalesce(
+            beacon._within('battery mV', _observe.battery_mv, 0, 65535), u.battery_mv
+        )
     where u.tenant_id = unit.tenant_id and u.hardware_id = unit.hardware_id;
     perform beacon._hold(unit, uuid, major, minor);
 end
@@ -77,14 +80,15 @@ comment on function beacon.verify_broadcast(
 create or replace function beacon._keep_frames(tenant_id integer, hardware_id text, frames jsonb)
 returns void language sql as $$
     delete from beacon.sighting s
-    where s.tenant_id = $1 and s.hardware_id = $2 and s.seen_at < now() - interval '10 minutes';
+    where s.tenant_id = _keep_frames.tenant_id and s.hardware_id = _keep_frames.hardware_id
+        and s.seen_at < now() - interval '10 minutes';
 
     insert into beacon.sighting (
         tenant_id, hardware_id, uuid, major, minor, tx_power, company_id, seen_at
     )
     select distinct
-        $1, $2, f.uuid, f.major, f.minor, coalesce(f.tx_power, -999), coalesce(f.company_id, -1),
-        now()
+        tenant_id, hardware_id, f.uuid, f.major, f.minor, coalesce(f.tx_power, -999),
+        coalesce(f.company_id, -1), now()
     from jsonb_to_recordset(frames)
         f (uuid uuid, major integer, minor integer, tx_power integer, company_id integer)
     on conflict on constraint sighting_pkey do update set seen_at = excluded.seen_at;
@@ -143,7 +147,7 @@ create or replace function beacon._report_stranger(
     tenant_id integer, hardware_id text, frames jsonb
 ) returns void language plpgsql as $$
 begin
-    perform beacon._keep_frames($1, $2, to_jsonb(array(
+    perform beacon._keep_frames(tenant_id, hardware_id, to_jsonb(array(
         with sound as materialized (
             select
                 (f ->> 'uuid')::uuid as uuid, (f ->> 'major')::integer as major,
@@ -151,8 +155,8 @@ begin
                 substring(f ->> 'company_id' from '^[0-9]{1,5}$') as company_id
             from jsonb_array_elements(frames) f where beacon._has_address(f)
         )
-        select s from sound s, beacon._business_at($1, s.uuid, s.major) b,
-            beacon._service_point_at($1, b.business_id, s.minor)
+        select s from sound s, beacon._business_at(tenant_id, s.uuid, s.major) b,
+            beacon._service_point_at(tenant_id, b.business_id, s.minor)
     )));
 end
 $$;

@@ -5,9 +5,19 @@ create or replace function beacon._remove_service_points(
 begin
     perform beacon._withdraw(u, 'unassigned', 'its service point was removed')
     from beacon.unit u
-    where u.tenant_id = $1 and u.business_id = $2 and ($3 is null or u.service_point_id = $3);
+    where u.tenant_id = _remove_service_points.tenant_id
+        and u.business_id = _remove_service_points.business_id
+        and (
+            _remove_service_points.service_point_id is null
+            or u.service_point_id = _remove_service_points.service_point_id
+        );
     update beacon.service_point p set removed_at = now()
-    where p.tenant_id = $1 and p.business_id = $2 and ($3 is null or p.service_point_id = $3)
+    where p.tenant_id = _remove_service_points.tenant_id
+        and p.business_id = _remove_service_points.business_id
+        and (
+            _remove_service_points.service_point_id is null
+            or p.service_point_id = _remove_service_points.service_point_id
+        )
         and p.removed_at is null;
 end
 $$;
@@ -32,7 +42,8 @@ declare
 begin
     perform beacon._business(id, business_id);
     perform beacon._remove_service_points(id, business_id, null);
-    update beacon.business b set removed_at = now() where b.tenant_id = id and b.business_id = $2;
+    update beacon.business b set removed_at = now()
+    where b.tenant_id = id and b.business_id = remove_business.business_id;
 end
 $$;
 comment on function beacon.remove_business(text, bigint) is
@@ -42,17 +53,19 @@ create or replace function beacon._release_minors(tenant_id integer, removed_by 
 returns bigint language sql as $$
     with released as (
         delete from beacon.service_point p
-        where p.tenant_id = $1 and p.removed_at <= removed_by and not exists (
-            select from beacon.business b
-            join beacon.shard s using (tenant_id, shard_id)
-            join beacon.address_hold h using (tenant_id, uuid, major)
-            where b.tenant_id = $1 and b.business_id = p.business_id and h.minor = p.minor
-        )
+        where p.tenant_id = _release_minors.tenant_id and p.removed_at <= removed_by
+            and not exists (
+                select from beacon.business b
+                join beacon.shard s using (tenant_id, shard_id)
+                join beacon.address_hold h using (tenant_id, uuid, major)
+                where b.tenant_id = _release_minors.tenant_id and b.business_id = p.business_id
+                    and h.minor = p.minor
+            )
         returning p.business_id, p.minor
     ), reopened as (
         update beacon.business b set next_minor = least(b.next_minor, r.minor)
         from (select business_id, min(minor) as minor from released group by 1) r
-        where b.tenant_id = $1 and b.business_id = r.business_id
+        where b.tenant_id = _release_minors.tenant_id and b.business_id = r.business_id
     )
     select count(minor) from released
 $$;
@@ -61,20 +74,22 @@ create or replace function beacon._release_majors(tenant_id integer, removed_by 
 returns bigint language sql as $$
     with released as (
         delete from beacon.business b
-        where b.tenant_id = $1 and b.removed_at <= removed_by and not exists (
-            select from beacon.service_point p
-            where p.tenant_id = $1 and p.business_id = b.business_id
-        ) and not exists (
-            select from beacon.shard s
-            join beacon.address_hold h using (tenant_id, uuid)
-            where s.tenant_id = $1 and s.shard_id = b.shard_id and h.major = b.major
-        )
+        where b.tenant_id = _release_majors.tenant_id and b.removed_at <= removed_by
+            and not exists (
+                select from beacon.service_point p
+                where p.tenant_id = _release_majors.tenant_id and p.business_id = b.business_id
+            ) and not exists (
+                select from beacon.shard s
+                join beacon.address_hold h using (tenant_id, uuid)
+                where s.tenant_id = _release_majors.tenant_id and s.shard_id = b.shard_id
+                    and h.major = b.major
+            )
         returning b.shard_id, b.major
     ), reopened as (
         update beacon.shard s
         set next_major = least(s.next_major, r.major), business_count = s.business_count - r.total
         from (select shard_id, min(major) as major, count(*) as total from released group by 1) r
-        where s.tenant_id = $1 and s.shard_id = r.shard_id
+        where s.tenant_id = _release_majors.tenant_id and s.shard_id = r.shard_id
     )
     select count(major) from released
 $$;

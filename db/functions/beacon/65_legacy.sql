@@ -34,7 +34,9 @@ begin
         raise exception '% is a shard''s UUID, so a beacon that sends it is not legacy', legacy.uuid
         using errcode = 'WP409', hint = 'Import its business, service point and hardware instead.';
     end if;
-    insert into beacon.legacy_beacon as l values (legacy.*)
+    insert into beacon.legacy_beacon as l (
+        tenant_id, uuid, major, minor, business_id, service_point_id, hardware_id, migrated_at
+    ) values (legacy.*)
     on conflict on constraint legacy_beacon_address do update
     set hardware_id = coalesce(excluded.hardware_id, l.hardware_id)
     where (l.business_id, l.service_point_id)
@@ -68,7 +70,9 @@ declare
     id integer := beacon._lock_tenant(tenant);
 begin
     delete from beacon.legacy_beacon l
-    where l.tenant_id = id and l.uuid = $2 and (l.major, l.minor) is not distinct from ($3, $4);
+    where l.tenant_id = id and l.uuid = remove_legacy_beacon.uuid
+        and (l.major, l.minor)
+            is not distinct from (remove_legacy_beacon.major, remove_legacy_beacon.minor);
     if not found then
         raise exception 'there is no legacy beacon %', concat_ws(' ', uuid, major, minor)
         using errcode = 'WP404', hint = 'Give its address as beacon.legacy_beacons shows it.';
@@ -89,8 +93,9 @@ begin
     return query
     with closest as (
         select l.* from beacon.legacy_beacon l
-        where l.tenant_id = id and l.uuid = $2
-            and (l.major = $3 or l.major is null) and (l.minor = $4 or l.minor is null)
+        where l.tenant_id = id and l.uuid = resolve_legacy.uuid
+            and (l.major = resolve_legacy.major or l.major is null)
+            and (l.minor = resolve_legacy.minor or l.minor is null)
         order by l.major nulls last, l.minor nulls last
         limit 1
     )

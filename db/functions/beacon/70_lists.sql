@@ -8,7 +8,10 @@ declare
     wanted text := lower(search);
     wanted_id bigint := case when search ~ '^-?[0-9]{1,18}$' then search::bigint end;
     after_name text := coalesce(
-        (select lower(b.name) from beacon.business b where b.tenant_id = $1 and b.business_id = $3),
+        (
+            select lower(b.name) from beacon.business b
+            where b.tenant_id = _search_businesses.tenant_id and b.business_id = after
+        ),
         ''
     );
     -- The range to read. It has one lower bound: of two, the index might start at the lesser.
@@ -17,8 +20,14 @@ declare
     high text := repeat(chr(1114111), 2);
 begin
     -- The shards' counts are the quick way to know.
-    if (select sum(s.business_count) from beacon.shard s where s.tenant_id = $1) > 50000
-        or exists (select from beacon.business b where b.tenant_id = $1 offset 50000) then
+    if (
+        select sum(s.business_count) from beacon.shard s
+        where s.tenant_id = _search_businesses.tenant_id
+    ) > 50000
+        or exists (
+            select from beacon.business b
+            where b.tenant_id = _search_businesses.tenant_id offset 50000
+        ) then
         if low < wanted then
             low := wanted;
             low_id := -9223372036854775808;
@@ -29,7 +38,7 @@ begin
         select m.business_id from (
             (
                 select lower(b.name) collate "C" as key, b.business_id from beacon.business b
-                where b.tenant_id = $1 and b.removed_at is null
+                where b.tenant_id = _search_businesses.tenant_id and b.removed_at is null
                     and (lower(b.name) collate "C", b.business_id) >= (low, low_id)
                     and lower(b.name) collate "C" <= high
                     and b.business_id is distinct from after and strpos(lower(b.name), wanted) > 0
@@ -37,8 +46,9 @@ begin
             )
             union
             select lower(b.name) collate "C", b.business_id from beacon.business b
-            where b.tenant_id = $1 and b.business_id = wanted_id and b.removed_at is null
-                and (lower(b.name) collate "C", b.business_id) > (after_name, coalesce($3, 0))
+            where b.tenant_id = _search_businesses.tenant_id and b.business_id = wanted_id
+                and b.removed_at is null
+                and (lower(b.name) collate "C", b.business_id) > (after_name, coalesce(after, 0))
         ) m
         order by m.key, m.business_id limit page_size
     );
@@ -48,7 +58,7 @@ $$;
 create or replace function beacon.list_businesses(
     tenant text, search text default null, after bigint default null, page_size integer default 100
 ) returns setof beacon.businesses language plpgsql stable security definer
-set search_path = pg_catalog, pg_temp set plan_cache_mode = force_custom_plan set jit = off as $$
+set search_path = pg_catalog, pg_temp set plan_cache_mode = force_custom_plan as $$
 declare
     id integer := core._tenant_id(tenant);
     size integer := core._page_size(page_size);
@@ -65,7 +75,8 @@ begin
         );
     end if;
     return query
-    select * from beacon.businesses b where b.tenant = $1 and b.business_id = any(page)
+    select * from beacon.businesses b
+    where b.tenant = list_businesses.tenant and b.business_id = any(page)
     order by array_position(page, b.business_id);
 end
 $$;
@@ -77,21 +88,22 @@ create or replace function beacon.list_service_points(
     tenant text, business_id bigint, search text default null, after bigint default null,
     page_size integer default 100
 ) returns setof beacon.service_points language plpgsql stable security definer
-set search_path = pg_catalog, pg_temp set plan_cache_mode = force_custom_plan set jit = off as $$
+set search_path = pg_catalog, pg_temp set plan_cache_mode = force_custom_plan as $$
 declare
     business beacon.business := beacon._business(core._tenant_id(tenant), business_id);
     wanted text := lower(btrim(coalesce(search, '')));
     page bigint[] := array(
         select p.service_point_id from beacon.service_point p
-        where p.tenant_id = business.tenant_id and p.business_id = $2 and p.removed_at is null
-            and (after is null or p.service_point_id > after)
+        where p.tenant_id = business.tenant_id and p.business_id = list_service_points.business_id
+            and p.removed_at is null and (after is null or p.service_point_id > after)
             and (strpos(lower(p.name), wanted) > 0 or p.service_point_id::text = wanted)
         order by 1 limit core._page_size(page_size)
     );
 begin
     return query
     select * from beacon.service_points p
-    where p.tenant = $1 and p.business_id = $2 and p.service_point_id = any(page)
+    where p.tenant = list_service_points.tenant and p.business_id = list_service_points.business_id
+        and p.service_point_id = any(page)
     order by p.service_point_id;
 end
 $$;
@@ -102,7 +114,7 @@ create or replace function beacon.list_hardware(
     tenant text, search text default null, status text default null,
     business_id bigint default null, after text default null, page_size integer default 100
 ) returns setof beacon.hardware_health language plpgsql stable security definer
-set search_path = pg_catalog, pg_temp set plan_cache_mode = force_custom_plan set jit = off as $$
+set search_path = pg_catalog, pg_temp set plan_cache_mode = force_custom_plan as $$
 declare
     id integer := core._tenant_id(tenant);
     wanted text := coalesce(left(btrim(search), 65), '');
@@ -127,14 +139,16 @@ begin
             where u.tenant_id = id and u.hardware_id is distinct from after
                 and u.hardware_id between greatest(prefix collate "C", after)
                     and prefix || repeat(chr(1114111), 2)
-                and ($3 is null or u.status = $3) and ($4 is null or u.business_id = $4)
+                and (list_hardware.status is null or u.status = list_hardware.status)
+                and (list_hardware.business_id is null or u.business_id = list_hardware.business_id)
                 and strpos(upper(translate(u.hardware_id, ' :._-', '')), digits) > 0
             order by 1 limit core._page_size(page_size)
         ) m
         order by 1 limit core._page_size(page_size)
     );
     return query
-    select * from beacon.hardware_health h where h.tenant = $1 and h.hardware_id = any(page)
+    select * from beacon.hardware_health h
+    where h.tenant = list_hardware.tenant and h.hardware_id = any(page)
     order by h.hardware_id;
 end
 $$;
@@ -151,7 +165,7 @@ declare
 begin
     return query
     select * from beacon.hardware_history h
-    where h.tenant = $1 and h.hardware_id = unit.hardware_id
+    where h.tenant = list_hardware_history.tenant and h.hardware_id = unit.hardware_id
         and (after is null or h.event_id < after)
     order by h.event_id desc limit core._page_size(page_size);
 end
@@ -164,7 +178,9 @@ returns setof beacon.businesses language plpgsql stable security definer
 set search_path = pg_catalog, pg_temp as $$
 begin
     perform beacon._business(core._tenant_id(tenant), business_id);
-    return query select * from beacon.businesses b where b.tenant = $1 and b.business_id = $2;
+    return query
+    select * from beacon.businesses b
+    where b.tenant = get_business.tenant and b.business_id = get_business.business_id;
 end
 $$;
 comment on function beacon.get_business(text, bigint) is 'One business, or WP404.';
@@ -177,7 +193,8 @@ begin
     perform beacon._service_point(core._tenant_id(tenant), business_id, service_point_id);
     return query
     select * from beacon.service_points p
-    where p.tenant = $1 and p.business_id = $2 and p.service_point_id = $3;
+    where p.tenant = get_service_point.tenant and p.business_id = get_service_point.business_id
+        and p.service_point_id = get_service_point.service_point_id;
 end
 $$;
 comment on function beacon.get_service_point(text, bigint, bigint) is

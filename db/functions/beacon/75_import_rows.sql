@@ -15,9 +15,9 @@ create or replace function beacon._restamp_pool(tenant_id integer)
 returns void language sql as $$
     update beacon.shard s set version = (
         select greatest(max(p.version), max(p.source_id), count(*)) + 1
-        from beacon.shard p where p.tenant_id = $1
+        from beacon.shard p where p.tenant_id = _restamp_pool.tenant_id
     )
-    where s.tenant_id = $1
+    where s.tenant_id = _restamp_pool.tenant_id
 $$;
 
 create or replace function beacon._import_shard(id integer, cells jsonb)

@@ -45,9 +45,10 @@ returns beacon.lock_profile language plpgsql stable as $$
 declare
     profile beacon.lock_profile;
 begin
-    select * into profile from beacon._lock_profiles p where p.tenant_id = $1 and p.name = $2;
+    select * into profile from beacon._lock_profiles p
+    where p.tenant_id = _lock_profile.tenant_id and p.name = _lock_profile.name;
     if not found then
-        raise exception 'there is no lock profile "%"', left($2, 50)
+        raise exception 'there is no lock profile "%"', left(name, 50)
         using errcode = 'WP404', hint = 'Use adaptive or another of beacon.lock_profiles.';
     end if;
     return profile;
@@ -63,7 +64,8 @@ declare
 begin
     if core._checked_name('profile''s name', name) in ('default', 'walking', 'adaptive')
         and not exists (
-            select from beacon.lock_profile p where p.tenant_id = profile.tenant_id and p.name = $2
+            select from beacon.lock_profile p
+            where p.tenant_id = profile.tenant_id and p.name = define_lock_profile.name
         ) then
         raise exception 'the profile "%" is built in', name
         using errcode = 'WP409', hint = 'Give yours another name.';
@@ -75,8 +77,12 @@ begin
         using errcode = 'WP400', hint = 'The columns of beacon.lock_profiles name them.';
     end if;
     profile := jsonb_populate_record(profile, changes || jsonb_build_object('name', name));
-    delete from beacon.lock_profile p where p.tenant_id = profile.tenant_id and p.name = $2;
-    insert into beacon.lock_profile values (profile.*);
+    delete from beacon.lock_profile p
+    where p.tenant_id = profile.tenant_id and p.name = define_lock_profile.name;
+    insert into beacon.lock_profile (
+        tenant_id, name, averaging, alpha, window_ms, switch_margin_db, switch_hold_ms,
+        lost_timeout_ms, business_margin_db, business_scans, method, steady_margin_db
+    ) values (profile.*);
 exception when data_exception or check_violation or not_null_violation then
     raise exception 'the profile is not valid: %', left(sqlerrm, 200)
     using errcode = 'WP400', hint = 'Give an object such as {"switch_margin_db": 4}. averaging is '

@@ -30,8 +30,8 @@ begin
             'is_service_point', p.service_point_id is not null
         )), '[]')
         from heard h
-        cross join beacon._business_at($1, h.uuid, h.major) b
-        left join beacon._service_point_at($1, b.business_id, h.minor) p on true
+        cross join beacon._business_at(tenant_id, h.uuid, h.major) b
+        left join beacon._service_point_at(tenant_id, b.business_id, h.minor) p on true
     );
 end
 $$;
@@ -70,8 +70,9 @@ begin
     select
         b.business_id, b.name as business_name, p.service_point_id, p.name as service_point_name
     into place
-    from beacon._business_at($1, (state ->> 'uuid')::uuid, (state ->> 'major')::integer) b
-    left join beacon._service_point_at($1, b.business_id, (state ->> 'minor')::integer) p on true;
+    from beacon._business_at(tenant_id, (state ->> 'uuid')::uuid, (state ->> 'major')::integer) b
+    left join beacon._service_point_at(tenant_id, b.business_id, (state ->> 'minor')::integer) p
+        on true;
     if state ->> 'uuid' is not null and place.business_id is null then
         state := state || beacon._unlocked(state - 'region', 'removed');
     elsif state ->> 'minor' is not null and place.service_point_id is null then
@@ -84,7 +85,7 @@ $$;
 create or replace function beacon.lock_step(
     tenant text, state jsonb, scan jsonb, at_ms bigint, profile text default null
 ) returns jsonb language plpgsql stable security definer
-set search_path = pg_catalog, pg_temp set jit = off as $$
+set search_path = pg_catalog, pg_temp as $$
 declare
     id integer := core._tenant_id(tenant);
     constants beacon.lock_profile

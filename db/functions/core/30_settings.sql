@@ -3,9 +3,11 @@ create or replace procedure core._define_setting(
     key text, type regtype, default_value text, description text,
     min text default null, max text default null, on_change text default null
 ) language sql as $$
-    insert into core.setting_definition
+    insert into core.setting_definition (
+        key, type, default_value, description, min_value, max_value, on_change
+    )
     values (key, type, default_value, description, min, max, on_change)
-    on conflict (key) do update set
+    on conflict on constraint setting_definition_pkey do update set
         type = excluded.type, default_value = excluded.default_value,
         description = excluded.description, min_value = excluded.min_value,
         max_value = excluded.max_value, on_change = excluded.on_change
@@ -30,12 +32,14 @@ comment on view core.settings is 'Every setting, with the value in force for eac
 
 create or replace function core._setting(tenant_id integer, key text)
 returns text language plpgsql stable as $$
-#variable_conflict use_variable
 begin
     return coalesce(
-        (select s.value from core.setting s where s.key = key and s.tenant_id = tenant_id),
-        (select s.value from core.setting s where s.key = key and s.tenant_id is null),
-        (select d.default_value from core.setting_definition d where d.key = key)
+        (
+            select s.value from core.setting s
+            where s.key = _setting.key and s.tenant_id = _setting.tenant_id
+        ),
+        (select s.value from core.setting s where s.key = _setting.key and s.tenant_id is null),
+        (select d.default_value from core.setting_definition d where d.key = _setting.key)
     );
 end
 $$;
@@ -68,14 +72,13 @@ $$;
 
 create or replace function core.set_setting(tenant text, key text, value text)
 returns void language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
-#variable_conflict use_variable
 declare
     id integer := case when tenant is not null then core._tenant_id(tenant) end;
     definition core.setting_definition;
     previous text;
     affected integer;
 begin
-    select * into definition from core.setting_definition d where d.key = key;
+    select * into definition from core.setting_definition d where d.key = set_setting.key;
     if not found then
         raise exception 'there is no setting "%"', left(key, 100)
         using errcode = 'WP404', hint = 'The view core.settings lists them.';
@@ -83,7 +86,8 @@ begin
     -- One lock for all tenants, since the shared value decides what a tenant's own one changes.
     perform core._lock('core.settings', null, key);
     previous := core._setting(id, key);
-    delete from core.setting s where s.key = key and s.tenant_id is not distinct from id;
+    delete from core.setting s
+    where s.key = set_setting.key and s.tenant_id is not distinct from id;
     if value is not null then
         insert into core.setting (tenant_id, key, value)
         values (id, key, core._checked_setting(definition, value));

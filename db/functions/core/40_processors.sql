@@ -5,7 +5,8 @@ create or replace procedure core._register_processor(
     name text, handler text, entity_type text, topic text default null, queue text default null
 ) language plpgsql as $$
 begin
-    insert into core.processor values (name, handler, entity_type, topic, queue)
+    insert into core.processor (name, handler, entity_type, topic, queue)
+    values (name, handler, entity_type, topic, queue)
     on conflict on constraint processor_pkey do update set
         handler = excluded.handler, entity_type = excluded.entity_type,
         topic = excluded.topic, queue = excluded.queue;

@@ -51,7 +51,6 @@ $$;
 create or replace function core._fail(
     processor text, tenant_id integer, entity_id text, item jsonb, reason text
 ) returns void language plpgsql as $$
-#variable_conflict use_variable
 declare
     failed core.dead_letter;
 begin
@@ -67,8 +66,8 @@ begin
 
     -- From this instant, so that even without a delay the next attempt is a later round's.
     update core.dead_letter d
-    set next_attempt_at
-        = core._retry_at(processor, tenant_id, failed.attempts) + (clock_timestamp() - now())
+    set next_attempt_at = core._retry_at(_fail.processor, _fail.tenant_id, failed.attempts)
+        + (clock_timestamp() - now())
     where d.dead_letter_id = failed.dead_letter_id;
 end
 $$;
@@ -77,7 +76,6 @@ $$;
 create or replace function core._reject(
     processor text, tenant_id integer, items jsonb[], reasons text[]
 ) returns integer language plpgsql as $$
-#variable_conflict use_variable
 begin
     if coalesce(cardinality(items), 0) = 0 then
         return 0;
@@ -110,7 +108,7 @@ returns setof core.dead_letter language sql stable as $$
     select d.*
     from core.dead_letter d
     where (tenant is null or d.tenant_id = (select core._tenant_id(tenant)))
-        and ($2 is null or d.processor = $2)
+        and (_select_dead_letters.processor is null or d.processor = _select_dead_letters.processor)
         and (ids is null or d.dead_letter_id = any(ids))
 $$;
 
@@ -145,7 +143,7 @@ create or replace function core.retry_dead_letters(
         set attempts = 0, next_attempt_at = now(), payload = case
             when mapping is null then d.payload else core._with_mapping(d, mapping)
         end
-        from core._select_dead_letters($1, $2, $3) s
+        from core._select_dead_letters(tenant, retry_dead_letters.processor, ids) s
         where d.dead_letter_id = s.dead_letter_id
         returning d.processor
     ), woken as (
@@ -162,7 +160,7 @@ create or replace function core.discard_dead_letters(
 ) returns bigint language sql security definer set search_path = pg_catalog, pg_temp as $$
     with gone as (
         delete from core.dead_letter d
-        using core._select_dead_letters($1, $2, $3) s
+        using core._select_dead_letters(tenant, discard_dead_letters.processor, ids) s
         where d.dead_letter_id = s.dead_letter_id
         returning 1
     )

@@ -43,7 +43,6 @@ $$;
 -- carry it afterwards have succeeded.
 create or replace function core._retry(processor core.processor, tenant_id integer)
 returns bigint language plpgsql as $$
-#variable_conflict use_variable
 declare
     ids bigint[];
     entity_ids text[];
@@ -55,7 +54,7 @@ begin
             select due.dead_letter_id
             from core.dead_letter due
             where due.processor = processor.name and due.next_attempt_at <= now()
-                and due.tenant_id is not distinct from tenant_id
+                and due.tenant_id is not distinct from _retry.tenant_id
             order by due.next_attempt_at
             limit 200
             for update skip locked
@@ -129,7 +128,6 @@ $$;
 -- One turn of a tenant whose lock is held: its oldest items, then its due dead letters.
 create or replace function core._run_tenant(processor core.processor, tenant_id integer)
 returns bigint language plpgsql as $$
-#variable_conflict use_variable
 declare
     items jsonb := case
         when processor.queue is not null then core._take(processor.queue, tenant_id)
@@ -137,7 +135,8 @@ declare
 begin
     -- Work for a tenant that was deleted meanwhile goes with it.
     if items is not null and (
-        tenant_id is null or exists (select from core.tenant t where t.tenant_id = tenant_id)
+        tenant_id is null
+        or exists (select from core.tenant t where t.tenant_id = _run_tenant.tenant_id)
     ) then
         perform core._handle(processor, tenant_id, items);
     end if;
@@ -202,7 +201,7 @@ $$;
 
 create or replace function core.work(lane text default null)
 returns bigint language plpgsql security definer
-set search_path = pg_catalog, pg_temp set lock_timeout = '5s' set jit = off as $$
+set search_path = pg_catalog, pg_temp set lock_timeout = '5s' as $$
 declare
     processor core.processor;
     job core.job;

@@ -1,7 +1,7 @@
 create or replace function core._tally(kind text, tenant_id integer, result core.ingest_result)
 returns core.ingest_result language plpgsql as $$
 begin
-    insert into core.tally as t
+    insert into core.tally as t (tenant_id, minute, kind, backend, accepted, duplicates, rejected)
     values (
         tenant_id, date_trunc('minute', now()), kind, pg_backend_pid(),
         result.accepted, result.duplicates, result.rejected
@@ -22,7 +22,9 @@ returns bigint language sql as $$
         where minute > '-infinity' and minute < now() - interval '25 hours'
         returning *
     ), folded as (
-        insert into core.tally as t
+        insert into core.tally as t (
+            tenant_id, minute, kind, backend, accepted, duplicates, rejected
+        )
         select tenant_id, '-infinity', kind, 0, sum(accepted), sum(duplicates), sum(rejected)
         from aged
         group by tenant_id, kind

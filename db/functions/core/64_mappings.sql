@@ -3,7 +3,9 @@
 -- rule may fill, in the columns of core._fields.
 create or replace procedure core._register_shape(kind text, shape_check text, fields jsonb)
 language sql as $$
-    update core.message_kind k set shape_check = $2, fields = $3 where k.kind = $1
+    update core.message_kind k
+    set shape_check = _register_shape.shape_check, fields = _register_shape.fields
+    where k.kind = _register_shape.kind
 $$;
 
 -- type: text, number, time, or local_time where the handler knows the device's time zone.
@@ -37,7 +39,8 @@ $$;
 create or replace function core._find_mapping(tenant_id integer, name text)
 returns setof core.mapping language sql stable as $$
     select m.* from core.mapping m
-    where m.name = $2 and (m.tenant_id = $1 or m.tenant_id is null)
+    where m.name = _find_mapping.name
+        and (m.tenant_id = _find_mapping.tenant_id or m.tenant_id is null)
     order by m.tenant_id nulls last
     limit 1
 $$;
@@ -83,7 +86,6 @@ $$;
 create or replace function core._save_mapping(
     tenant_id integer, name text, definition jsonb, built_in boolean default false
 ) returns void language plpgsql as $$
-#variable_conflict use_variable
 declare
     rules jsonb := definition -> 'rules';
     saved core.mapping;
@@ -157,7 +159,8 @@ begin
     perform core._lock('core.mappings', tenant_id);
     select min(r.pattern) into pattern
     from core.route r
-    where r.tenant_id = $1 and r.mapping = $2 and r.kind is distinct from $3;
+    where r.tenant_id = _check_unused.tenant_id and r.mapping = name
+        and r.kind is distinct from but_for_kind;
     if pattern is not null then
         raise exception 'the route "%" uses the mapping "%"', pattern, name
         using errcode = 'WP409', hint = 'Change or remove that route first.';

@@ -2,7 +2,7 @@
 -- core.ingest_result. Registering it opens the topics waypost/<tenant>/<kind>/<device>.
 create or replace procedure core._register_message_kind(kind text, handler text)
 language sql as $$
-    insert into core.message_kind values (kind, handler)
+    insert into core.message_kind (kind, handler) values (kind, handler)
     on conflict on constraint message_kind_pkey do update set handler = excluded.handler
 $$;
 

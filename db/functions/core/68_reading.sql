@@ -200,7 +200,7 @@ returns table (n integer, mapping text) language sql as $$
         select s.m, array_agg(a) as batch
         from (
             select m, m.name, m.recognize::jsonpath
-            from core.mapping m where m.tenant_id is null and m.kind = $1
+            from core.mapping m where m.tenant_id is null and m.kind = _suggest_mappings.kind
             offset 0
         ) s
         join unnest(arrivals) a on a.problem is null and a.mapping is distinct from s.name

@@ -24,7 +24,6 @@ $$;
 create or replace function core._keep_messages(
     kind text, tenant_id integer, arrivals core.arrival[], outcomes core.outcome[]
 ) returns core.ingest_result language plpgsql as $$
-#variable_conflict use_variable
 declare
     result core.ingest_result
         := (0, 0, (select sum(o.rejected) from unnest(outcomes) o where o.problem is not null));
@@ -102,8 +101,10 @@ begin
             coalesce(nullif(array(
                 select jsonb_array_elements_text(core._receipts(i, coalesce((
                     select d.first_failed_at from core.dead_letter d
-                    where (d.tenant_id = $1 or d.tenant_id is null and $1 is null)
-                        and d.processor = 'core.messages' and not i ? 'receipts'
+                    where (
+                        d.tenant_id = _retry_messages.tenant_id
+                        or (d.tenant_id is null and _retry_messages.tenant_id is null)
+                    ) and d.processor = 'core.messages' and not i ? 'receipts'
                         and d.entity_id = core._entity_id(i - 'mapping')
                 ), now())))
             ), '{}'), array[i ->> 'replayed_at'])::timestamptz[] as receipts

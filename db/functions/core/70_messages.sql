@@ -75,7 +75,7 @@ create or replace function core.ingest_messages(
     topics text[], payloads bytea[], received_at timestamptz[] default null,
     retained boolean[] default null
 ) returns core.ingest_result language plpgsql security definer
-set search_path = pg_catalog, pg_temp set jit = off set work_mem = '32MB' as $$
+set search_path = pg_catalog, pg_temp set work_mem = '32MB' as $$
 declare
     batch record;
     results core.ingest_result[];

@@ -2,7 +2,7 @@ create or replace function core.try_message(
     tenant text, payload bytea, topic text default null, kind text default null,
     mapping text default null, device text default null, received_at timestamptz default null
 ) returns table (outcome text, read_by text, item jsonb, reason text) language plpgsql
-security definer set search_path = pg_catalog, pg_temp set jit = off as $$
+security definer set search_path = pg_catalog, pg_temp as $$
 declare
     id integer := core._tenant_id(tenant);
     began timestamptz := clock_timestamp();

@@ -1,7 +1,7 @@
 -- A probe takes nothing, and returns setof core.problem ('problems') or core.metric ('metrics').
 create or replace procedure core._register_probe(kind text, handler text)
 language sql as $$
-    insert into core.probe values (kind, handler)
+    insert into core.probe (kind, handler) values (kind, handler)
     on conflict on constraint probe_pkey do update set kind = excluded.kind
 $$;
 
@@ -14,7 +14,7 @@ $$;
 
 create or replace function core.list_problems()
 returns setof core.problem language plpgsql security definer
-set search_path = pg_catalog, pg_temp set jit = off as $$
+set search_path = pg_catalog, pg_temp as $$
 begin
     return query execute core._probe_query('problems') || ' order by 1, 2';
 end
@@ -25,7 +25,7 @@ comment on function core.list_problems() is
 
 create or replace function core.list_metrics()
 returns setof core.metric language plpgsql security definer
-set search_path = pg_catalog, pg_temp set jit = off as $$
+set search_path = pg_catalog, pg_temp as $$
 begin
     return query execute core._probe_query('metrics') || ' order by 1, 3';
 end

@@ -11,30 +11,34 @@ create or replace function core._open_listener(
     client_id text, broker text, resumed boolean, expiry_seconds bigint
 ) returns text[] language sql security definer set search_path = pg_catalog, pg_temp as $$
     insert into core.listener as l (client_id, broker, session_expiry)
-    values ($1, $2, make_interval(secs => expiry_seconds))
+    values (client_id, broker, make_interval(secs => expiry_seconds))
     on conflict on constraint listener_pkey do update set
         broker = excluded.broker, session_expiry = excluded.session_expiry, connected_at = now(),
-        lost_since
-            = case when resumed or l.broker <> $2 then l.lost_since else l.connected_at end,
-        lost_until = case when resumed or l.broker <> $2 then l.lost_until else now() end;
+        lost_since = case when resumed or l.broker <> _open_listener.broker
+            then l.lost_since else l.connected_at end,
+        lost_until = case when resumed or l.broker <> _open_listener.broker
+            then l.lost_until else now() end;
 
-    select array(select f.filter from core.listener_filter f where f.client_id = $1)
+    select array(
+        select f.filter from core.listener_filter f where f.client_id = _open_listener.client_id
+    )
 $$;
 
 -- `filters` holds each filter of the session with the broker's refusal or null, and `heard` those
 -- that brought a message since the last report.
 create or replace function core._report_listener(client_id text, filters jsonb, heard text[])
 returns void language sql security definer set search_path = pg_catalog, pg_temp as $$
-    update core.listener l set connected_at = now() where l.client_id = $1;
+    update core.listener l set connected_at = now() where l.client_id = _report_listener.client_id;
 
-    delete from core.listener_filter f where f.client_id = $1 and not filters ? f.filter;
+    delete from core.listener_filter f
+    where f.client_id = _report_listener.client_id and not filters ? f.filter;
 
     insert into core.listener_filter as f (client_id, filter, refusal, heard_at)
     select l.client_id, e.key, e.value, case when e.key = any(heard) then now() end
     from core.listener l, jsonb_each_text(filters) e
-    where l.client_id = $1 and (e.key = any(heard) or not exists (
+    where l.client_id = _report_listener.client_id and (e.key = any(heard) or not exists (
         select from core.listener_filter same
-        where (same.client_id, same.filter) = ($1, e.key)
+        where (same.client_id, same.filter) = (_report_listener.client_id, e.key)
             and same.refusal is not distinct from e.value
     ))
     on conflict on constraint listener_filter_pkey do update set
@@ -43,7 +47,9 @@ $$;
 
 create or replace function core.forget_listener(client_id text)
 returns boolean language sql security definer set search_path = pg_catalog, pg_temp as $$
-    with gone as (delete from core.listener l where l.client_id = $1 returning 1)
+    with gone as (
+        delete from core.listener l where l.client_id = forget_listener.client_id returning 1
+    )
     select exists (select from gone)
 $$;
 comment on function core.forget_listener(text) is

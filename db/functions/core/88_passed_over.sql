@@ -6,8 +6,8 @@ create or replace function core._count_passed_over(
     insert into core.pass_count as c
         (tenant_id, kind, mapping, reason, backend, messages, last_topic, last_at)
     select
-        $2, $1, coalesce(o.mapping, ''), o.passed_over, pg_backend_pid(), count(distinct o.n),
-        (array_agg(left(a.topic, 500) order by a.n desc))[1], now()
+        tenant_id, kind, coalesce(o.mapping, ''), o.passed_over, pg_backend_pid(),
+        count(distinct o.n), (array_agg(left(a.topic, 500) order by a.n desc))[1], now()
     from unnest(outcomes) o
     join unnest(arrivals) a using (n)
     where o.passed_over is not null

@@ -1,12 +1,14 @@
 -- Registers the senders of messages. In name order, so that two batches cannot deadlock.
 create or replace function iot._register_devices(tenant_id integer, messages core.message[])
 returns void language plpgsql as $$
-#variable_conflict use_variable
 begin
     insert into iot.device (tenant_id, name)
     select tenant_id, m.device
     from (select distinct device from unnest(messages)) m
-    where not exists (select from iot.device d where d.tenant_id = tenant_id and d.name = m.device)
+    where not exists (
+        select from iot.device d
+        where d.tenant_id = _register_devices.tenant_id and d.name = m.device
+    )
     order by m.device
     on conflict do nothing;
 
@@ -14,7 +16,7 @@ begin
     update iot.device set retired = false
     where ctid = any(array(
         select d.ctid from iot.device d
-        where d.tenant_id = tenant_id and d.retired
+        where d.tenant_id = _register_devices.tenant_id and d.retired
             and d.name in (select m.device from unnest(messages) m)
         for no key update skip locked
     ));
@@ -23,7 +25,7 @@ $$;
 
 create or replace function iot._set_retired(tenant_id integer, device text, retired boolean)
 returns void language sql as $$
-    insert into iot.device (tenant_id, name, retired) values ($1, $2, $3)
+    insert into iot.device (tenant_id, name, retired) values (tenant_id, device, retired)
     on conflict on constraint device_tenant_id_name_key do update set retired = excluded.retired
 $$;
 
@@ -31,10 +33,11 @@ $$;
 create or replace function iot._note_read(
     tenant_id integer, device_id integer, read_at timestamptz, received_at timestamptz
 ) returns void language sql as $$
-    update iot.device set noted_read_at = $3, noted_received_at = $4
+    update iot.device set noted_read_at = read_at, noted_received_at = received_at
     where ctid = (
         select d.ctid from iot.device d
-        where (d.tenant_id, d.device_id) = ($1, $2) and (d.noted_received_at > $4) is not true
+        where (d.tenant_id, d.device_id) = (_note_read.tenant_id, _note_read.device_id)
+            and (d.noted_received_at > received_at) is not true
         for no key update skip locked
     )
 $$;
@@ -50,7 +53,8 @@ language sql stable as $$
         )
     from (
         select u.device, u.received_at, u.payload, (
-            select d.device_id from iot.device d where d.tenant_id = $1 and d.name = u.device
+            select d.device_id from iot.device d
+            where d.tenant_id = _events.tenant_id and d.name = u.device
         )
         from unnest(messages) u
         offset 0

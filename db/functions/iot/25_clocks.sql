@@ -2,11 +2,10 @@
 
 create or replace function iot._true_time(tenant_id integer, device text, moment timestamptz)
 returns timestamptz language plpgsql stable as $$
-#variable_conflict use_variable
 begin
     return moment + coalesce((
         select c.shift from iot.clock c
-        where (c.tenant_id, c.device) = (tenant_id, device collate "C")
+        where (c.tenant_id, c.device) = (_true_time.tenant_id, _true_time.device collate "C")
             and c.since <= moment and moment < c.until
     ), '0');
 end
@@ -40,24 +39,28 @@ language sql stable as $$
     select d.device_id, c.since, c.until, c.shift
     from iot.clock c
     join iot.device d on (d.tenant_id, d.name) = (c.tenant_id, c.device)
-    where c.tenant_id = $1
+    where c.tenant_id = _clocks.tenant_id
 $$;
 
 -- Replaces a device's offsets, and has the worker try again what they cover of the reads that
 -- were rejected for their time.
 create or replace function iot._set_clock(tenant_id integer, device text, spans iot.clock[])
 returns void language sql as $$
-    delete from iot.clock c where (c.tenant_id, c.device) = ($1, $2 collate "C");
+    delete from iot.clock c
+    where (c.tenant_id, c.device) = (_set_clock.tenant_id, _set_clock.device collate "C");
 
     insert into iot.clock (tenant_id, device, since, until, shift)
-    select $1, $2, s.since, s.until, s.shift from unnest(spans) s;
+    select _set_clock.tenant_id, _set_clock.device, s.since, s.until, s.shift from unnest(spans) s;
 
     update core.dead_letter d set attempts = 0, next_attempt_at = now()
-    where d.tenant_id = $1 and d.processor in ('iot.tag_reads', 'iot.camera_reads')
-        and d.last_error ~ '^(implausible|expired)_time' and d.payload ->> 'device' = $2
+    where d.tenant_id = _set_clock.tenant_id
+        and d.processor in ('iot.tag_reads', 'iot.camera_reads')
+        and d.last_error ~ '^(implausible|expired)_time' and d.payload ->> 'device' = device
         and exists (
             select
-            from iot._map_reads($1, iot._as_messages(jsonb_build_array(d.payload))) r
+            from iot._map_reads(
+                _set_clock.tenant_id, iot._as_messages(jsonb_build_array(d.payload))
+            ) r
             join unnest(spans) s
                 on core._parse_time(r.moment) <@ tstzrange(s.since, s.until) and s.shift <> '0'
         );

@@ -32,18 +32,20 @@ $$;
 -- An event from a reader with a wrong clock is dated by its receipt: it may say what is wrong.
 create or replace function iot._store_events(tenant_id integer, messages core.message[])
 returns void language sql as $$
-    insert into iot.reader_event
+    insert into iot.reader_event (
+        tenant_id, device_id, kind, occurred_at, digest, received_at, message, payload
+    )
     select
-        $1, e.device_id, iot._event_kind(e.event),
+        tenant_id, e.device_id, iot._event_kind(e.event),
         case
             when core._time_problem(
-                t.moment, (select core._setting($1, 'core.earliest_time')::timestamptz),
-                e.received_at + (select core._setting($1, 'core.clock_tolerance')::interval)
+                t.moment, (select core._setting(tenant_id, 'core.earliest_time')::timestamptz),
+                e.received_at + (select core._setting(tenant_id, 'core.clock_tolerance')::interval)
             ) is null then t.moment
             else e.received_at
         end,
         core._entity_id(e.event), e.received_at, iot._event_message(e.event), e.event
-    from iot._events($1, messages) e, core._parse_time(e.event ->> 'timestamp') t (moment)
+    from iot._events(tenant_id, messages) e, core._parse_time(e.event ->> 'timestamp') t (moment)
     order by 2, 3, 4, 5
     on conflict do nothing
 $$;

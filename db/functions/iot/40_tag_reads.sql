@@ -39,7 +39,7 @@ returns table (
         end
     from (
         select e.*, e.event -> 'data' as zebra, e.event -> 'tagInventoryEvent' as impinj
-        from iot._events($1, messages) e
+        from iot._events(tenant_id, messages) e
         offset 0
     ) shaped
     offset 0
@@ -78,7 +78,7 @@ create or replace function iot._judge_reads(
                     'Send dBm, or leave it out.'
             when has_clocks or read_at < oldest
                 then iot._time_problem(
-                    $1, device, read_at, earliest, received_at + tolerance, oldest
+                    tenant_id, device, read_at, earliest, received_at + tolerance, oldest
                 )
             else core._time_problem(read_at, earliest, received_at + tolerance)
         end as problem
@@ -89,7 +89,7 @@ create or replace function iot._judge_reads(
                 coalesce(core._to_number(antenna), case when antenna <> 'null' then -1 else 0 end)
                     as antenna,
                 coalesce(core._to_number(rssi), case when rssi <> 'null' then -999 end) as rssi
-            from iot._map_reads($1, messages)
+            from iot._map_reads(tenant_id, messages)
             offset 0
         ) p
         offset 0
@@ -108,10 +108,11 @@ create or replace function iot._direction_near(
 ) returns table (direction text) language sql stable as $$
     select r.direction
     from iot.tag_read r
-    where r.tenant_id = $1 and r.epc = $2 collate "C" and r.direction is not null
+    where r.tenant_id = _direction_near.tenant_id and r.epc = _direction_near.epc collate "C"
+        and r.direction is not null
         and r.read_at between moment - iot._direction_reach() and moment + iot._direction_reach()
         -- Kept from the index by device, which would go through the other tags' reads.
-        and r.device_id + 0 = $3
+        and r.device_id + 0 = _direction_near.device_id
     order by greatest(r.read_at - moment, moment - r.read_at), r.read_at desc, r.direction desc
     limit 1
 $$;
@@ -124,19 +125,20 @@ create or replace function iot._store_reads(
     out spans jsonb, out accepted integer, out good integer,
     out events core.message[], out bad jsonb[], out reasons text[]
 ) language plpgsql as $$
-#variable_conflict use_variable
 declare
     earliest timestamptz := core._setting(tenant_id, 'core.earliest_time')::timestamptz;
     tolerance interval := core._setting(tenant_id, 'core.clock_tolerance')::interval;
     oldest timestamptz := greatest(iot._horizon(tenant_id), iot._retained_from(tenant_id));
-    has_clocks boolean := exists (select from iot.clock c where c.tenant_id = tenant_id);
+    has_clocks boolean := exists (
+        select from iot.clock c where c.tenant_id = _store_reads.tenant_id
+    );
 begin
     with judged as materialized (
         select * from iot._judge_reads(tenant_id, messages, earliest, tolerance, oldest, has_clocks)
     ), devices as materialized (
         select d.*, coalesce((
             select r.read_at from iot.tag_read r
-            where (r.tenant_id, r.device_id) = (tenant_id, d.device_id)
+            where (r.tenant_id, r.device_id) = (_store_reads.tenant_id, d.device_id)
             order by r.read_at desc
             limit 1
         ), '-infinity') as stored_until
@@ -187,7 +189,7 @@ begin
             select unnest(d.antennas)
             except
             select a.antenna from iot.antenna a
-            where (a.tenant_id, a.device_id) = (tenant_id, d.device_id)
+            where (a.tenant_id, a.device_id) = (_store_reads.tenant_id, d.device_id)
         ) u (antenna)
     ), noted as (
         select iot._note_read(tenant_id, d.device_id, d.until, d.received_at)

@@ -26,8 +26,7 @@ create or replace function iot.list_tag_reads(
     since timestamptz default null, until timestamptz default null,
     after text default null, page_size integer default 100
 ) returns setof iot.tag_reads language plpgsql stable security definer
-set search_path = pg_catalog, pg_temp set plan_cache_mode = force_custom_plan set jit = off as $$
-#variable_conflict use_variable
+set search_path = pg_catalog, pg_temp set plan_cache_mode = force_custom_plan as $$
 declare
     id integer := core._tenant_id(tenant);
     size integer := core._page_size(page_size);
@@ -46,7 +45,7 @@ begin
         cross join lateral (
             select * from iot.tag_read t
             where (t.tenant_id, t.device_id) = (id, d.device_id)
-                and (epc is null or t.epc = upper(epc))
+                and (list_tag_reads.epc is null or t.epc = upper(list_tag_reads.epc))
                 and (since is null or t.read_at >= since) and (until is null or t.read_at < until)
                 and (after is null or t.read_at <= key.moment and (
                     t.read_at, t.device_id, t.antenna, t.epc

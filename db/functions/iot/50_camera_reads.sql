@@ -40,7 +40,7 @@ $$;
 create or replace function iot._judge_camera_reads(tenant_id integer, messages core.message[])
 returns table (camera_read iot.camera_read, item jsonb, problem text) language sql stable as $$
     select
-        ($1, r.device_id, r.read_at, r.received_at, r.image, r.oblpn)::iot.camera_read,
+        (tenant_id, r.device_id, r.read_at, r.received_at, r.image, r.oblpn)::iot.camera_read,
         jsonb_build_object('device', r.device, 'event', r.event),
         case
             when not core._is_name(r.image)
@@ -49,12 +49,12 @@ returns table (camera_read iot.camera_read, item jsonb, problem text) language s
             when not core._is_name(r.oblpn)
                 then 'bad_oblpn: the label is missing or over 200 characters. Send it as "oblpn".'
             else iot._time_problem(
-                $1, r.device, r.read_at,
-                (select core._setting($1, 'core.earliest_time')::timestamptz),
-                r.received_at + (select core._setting($1, 'core.clock_tolerance')::interval)
+                tenant_id, r.device, r.read_at,
+                (select core._setting(tenant_id, 'core.earliest_time')::timestamptz),
+                r.received_at + (select core._setting(tenant_id, 'core.clock_tolerance')::interval)
             )
         end
-    from (select * from iot._events($1, messages) e, iot._camera_fields(e.event) offset 0) r
+    from (select * from iot._events(tenant_id, messages) e, iot._camera_fields(e.event) offset 0) r
 $$;
 
 -- Two different reads claim one image name. The earlier one keeps it, whichever came first, and
@@ -90,7 +90,6 @@ $$;
 
 create or replace function iot._ingest_camera_reads(tenant_id integer, messages core.message[])
 returns core.ingest_result language plpgsql set jit = off set enable_seqscan = off as $$
-#variable_conflict use_variable
 declare
     batch record;
     stored text[];
@@ -110,7 +109,7 @@ begin
     from iot._judge_camera_reads(tenant_id, messages) j;
 
     with new as (
-        insert into iot.camera_read as c
+        insert into iot.camera_read as c (tenant_id, device_id, read_at, received_at, image, oblpn)
         select * from unnest(batch.good) g order by g.image, g.read_at
         on conflict do nothing
         returning c.image
@@ -122,7 +121,7 @@ begin
     from (
         select distinct on (g.image, g.read_at, g.oblpn, g.device_id) g.image, g as newcomer
         from unnest(batch.good) g
-        join iot.camera_read c on (c.tenant_id, c.image) = (tenant_id, g.image)
+        join iot.camera_read c on (c.tenant_id, c.image) = (_ingest_camera_reads.tenant_id, g.image)
         where (c.device_id, c.read_at, c.oblpn) <> (g.device_id, g.read_at, g.oblpn)
         order by g.image, g.read_at, g.oblpn, g.device_id
     ) r;

@@ -18,7 +18,7 @@ declare
     id integer := core._tenant_id(tenant);
     item jsonb := jsonb_build_object('path', path);
 begin
-    insert into iot.watched_file values (id, path, version)
+    insert into iot.watched_file (tenant_id, path, version) values (id, path, version)
     on conflict on constraint watched_file_pkey do update set version = excluded.version;
     if problem is null then
         perform core._resolve('iot.manifests', id, array[core._entity_id(item)]);
@@ -36,9 +36,10 @@ comment on function iot._mark_file_read(text, text, text, text) is
 create or replace function iot._retry_manifests(tenant_id integer, items jsonb)
 returns void language sql as $$
     delete from iot.watched_file w
-    where w.tenant_id = $1 and w.path in (select i ->> 'path' from jsonb_array_elements(items) i);
+    where w.tenant_id = _retry_manifests.tenant_id
+        and w.path in (select i ->> 'path' from jsonb_array_elements(items) i);
 
-    select core._reject('iot.manifests', $1, array_agg(i), array_agg(i ->> 'problem'))
+    select core._reject('iot.manifests', tenant_id, array_agg(i), array_agg(i ->> 'problem'))
     from jsonb_array_elements(items) i
     where i ? 'line';
 $$;

@@ -13,14 +13,17 @@ $$;
 create or replace function iot._horizon(tenant_id integer)
 returns timestamptz language plpgsql stable as $$
 begin
-    return coalesce((select h.final_before from iot.horizon h where h.tenant_id = $1), '-infinity');
+    return coalesce(
+        (select h.final_before from iot.horizon h where h.tenant_id = _horizon.tenant_id),
+        '-infinity'
+    );
 end
 $$;
 
 create or replace function iot._advance_horizon(tenant_id integer, moment timestamptz)
 returns void language sql as $$
     insert into iot.horizon as h (tenant_id, final_before)
-    select $1, moment where moment > '-infinity'
+    select tenant_id, moment where moment > '-infinity'
     on conflict on constraint horizon_pkey do update set final_before = excluded.final_before
     where h.final_before < excluded.final_before
 $$;
@@ -30,15 +33,15 @@ create or replace function iot._expire_reads(tenant_id integer, before timestamp
 returns bigint language sql as $$
     with spans as (
         select c.device_id, c.since, least(c.until, before - c.shift) as until
-        from iot._clocks($1) c
+        from iot._clocks(tenant_id) c
         union all
         select d.device_id, lower(plain), upper(plain)
         from iot.device d
         cross join unnest(tstzmultirange(tstzrange('-infinity', before)) - (
             select coalesce(range_agg(tstzrange(c.since, c.until)), '{}')
-            from iot.clock c where (c.tenant_id, c.device) = ($1, d.name)
+            from iot.clock c where (c.tenant_id, c.device) = (_expire_reads.tenant_id, d.name)
         )) plain
-        where d.tenant_id = $1
+        where d.tenant_id = _expire_reads.tenant_id
     ), gone as (
         delete from iot.tag_read
         where ctid = any(array(
@@ -46,7 +49,7 @@ returns bigint language sql as $$
             from spans s
             cross join lateral (
                 select x.ctid from iot.tag_read x
-                where (x.tenant_id, x.device_id) = ($1, s.device_id)
+                where (x.tenant_id, x.device_id) = (_expire_reads.tenant_id, s.device_id)
                     and x.read_at >= s.since and x.read_at < s.until
                 order by x.read_at
                 limit most
@@ -57,7 +60,8 @@ returns bigint language sql as $$
     )
     select coalesce(sum(g.reads), 0)::bigint
     from (
-        select count(*) as reads, iot._note_read($1, device_id, max(read_at), max(received_at))
+        select count(*) as reads,
+            iot._note_read(tenant_id, device_id, max(read_at), max(received_at))
         from gone
         group by device_id
     ) g

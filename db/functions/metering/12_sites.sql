@@ -28,11 +28,11 @@ $$;
 
 create or replace function metering._find_site(tenant_id integer, name text)
 returns metering.site language plpgsql stable as $$
-#variable_conflict use_variable
 declare
     site metering.site;
 begin
-    select s.* into site from metering.site s where s.tenant_id = tenant_id and s.name = name;
+    select s.* into site from metering.site s
+    where s.tenant_id = _find_site.tenant_id and s.name = _find_site.name;
     if not found then
         raise exception 'there is no site "%"', left(name, 200)
         using errcode = 'WP404', hint = 'Add it with "waypost sites add" or metering.add_site.';
@@ -64,7 +64,9 @@ begin
     end if;
 
     site.updated_at := clock_timestamp();
-    insert into metering.site select site.*
+    insert into metering.site (
+        tenant_id, site_id, uuid, name, time_zone, address, municipality_id, is_active, updated_at
+    ) select site.*
     on conflict on constraint site_pkey do update set
         name = excluded.name, time_zone = excluded.time_zone, address = excluded.address,
         municipality_id = excluded.municipality_id, is_active = excluded.is_active,
@@ -89,17 +91,18 @@ create or replace function metering._upsert_site(
     tenant_id integer, uuid uuid, name text, time_zone text default null,
     address text default null, municipality_id integer default null, is_active boolean default true
 ) returns integer language plpgsql as $$
-#variable_conflict use_variable
 declare
     site metering.site;
 begin
     perform core._lock('metering.catalog', tenant_id);
-    select s.* into site from metering.site s where s.tenant_id = tenant_id and s.uuid = uuid;
+    select s.* into site from metering.site s
+    where s.tenant_id = _upsert_site.tenant_id and s.uuid = _upsert_site.uuid;
     site.tenant_id := tenant_id;
     site.uuid := uuid;
     site.name := metering._distinct_name(name, uuid, exists (
         select from metering.site s
-        where s.tenant_id = tenant_id and s.name = name and s.uuid <> uuid
+        where s.tenant_id = _upsert_site.tenant_id and s.name = _upsert_site.name
+            and s.uuid <> _upsert_site.uuid
     ));
     site.time_zone := coalesce(time_zone, site.time_zone, 'UTC');
     site.address := address;
@@ -113,13 +116,12 @@ create or replace function metering.add_site(
     tenant text, name text, time_zone text default 'UTC',
     address text default null, municipality_id integer default null
 ) returns uuid language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
-#variable_conflict use_variable
 declare
     id integer := core._tenant_id(tenant);
     site metering.site;
 begin
     perform core._lock('metering.catalog', id);
-    select s.* into site from metering.site s where s.tenant_id = id and s.name = name;
+    select s.* into site from metering.site s where s.tenant_id = id and s.name = add_site.name;
     if site.time_zone <> core._checked_time_zone(time_zone) then
         raise exception 'the site "%" exists, in the time zone %', name, site.time_zone
         using errcode = 'WP409',

@@ -1,10 +1,10 @@
 create or replace function metering._find_meter(tenant_id integer, device text)
 returns metering.meter language plpgsql stable as $$
-#variable_conflict use_variable
 declare
     meter metering.meter;
 begin
-    select m.* into meter from metering.meter m where m.tenant_id = tenant_id and m.device = device;
+    select m.* into meter from metering.meter m
+    where m.tenant_id = _find_meter.tenant_id and m.device = _find_meter.device;
     if not found then
         raise exception 'there is no meter "%"', left(device, 200)
         using errcode = 'WP404', hint = 'Add it with "waypost meters add" or metering.add_device.';
@@ -63,7 +63,8 @@ join metering.site s using (tenant_id, site_id);
 
 create or replace function metering._rules(tenant_id integer, meter_id integer)
 returns metering._meter_rules language sql stable as $$
-    select r.* from metering._meter_rules r where r.tenant_id = $1 and r.meter_id = $2
+    select r.* from metering._meter_rules r
+    where r.tenant_id = _rules.tenant_id and r.meter_id = _rules.meter_id
 $$;
 
 -- Every change to a meter passes here, with the tenant's lock "metering.catalog" held.
@@ -87,7 +88,10 @@ begin
 
     rules := metering._rules(meter.tenant_id, meter.meter_id);
     meter.updated_at := clock_timestamp();
-    insert into metering.meter select meter.*
+    insert into metering.meter (
+        tenant_id, meter_id, site_id, uuid, device, name, description, is_active, wraps_at_kwh,
+        max_gap, updated_at, max_power_kw, multiplier, register, parent_uuid, role
+    ) select meter.*
     on conflict on constraint meter_pkey do update set
         site_id = excluded.site_id, device = excluded.device, name = excluded.name,
         description = excluded.description, is_active = excluded.is_active,
@@ -119,13 +123,12 @@ create or replace function metering._upsert_meter(
     max_power_kw double precision default null, multiplier double precision default null,
     register text default null, parent_uuid uuid default null, role text default null
 ) returns integer language plpgsql as $$
-#variable_conflict use_variable
 declare
     site_id integer;
 begin
     perform core._lock('metering.catalog', tenant_id);
     select s.site_id into site_id
-    from metering.site s where s.tenant_id = tenant_id and s.uuid = site_uuid;
+    from metering.site s where s.tenant_id = _upsert_meter.tenant_id and s.uuid = site_uuid;
     if not found then
         raise exception 'there is no site %', site_uuid
         using errcode = 'WP404', hint = 'Send the site before its meters.';
@@ -133,7 +136,8 @@ begin
     device := coalesce(nullif(device, ''), uuid::text);
     device := metering._distinct_name(device, uuid, exists (
         select from metering.meter m
-        where m.tenant_id = tenant_id and m.device = device and m.uuid <> uuid
+        where m.tenant_id = _upsert_meter.tenant_id and m.device = _upsert_meter.device
+            and m.uuid <> _upsert_meter.uuid
     ));
     return (metering._save_meter((
         tenant_id, null, site_id, uuid, device, name, description, is_active, wraps_at_kwh,
@@ -148,7 +152,6 @@ create or replace function metering.add_device(
     max_power_kw double precision default null, multiplier double precision default null,
     register text default null, parent text default null, role text default null
 ) returns uuid language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
-#variable_conflict use_variable
 declare
     id integer := core._tenant_id(tenant);
     place metering.site;
@@ -156,7 +159,8 @@ declare
 begin
     perform core._checked_name('device', device), core._lock('metering.catalog', id);
     place := metering._find_site(id, site);
-    select m.* into meter from metering.meter m where m.tenant_id = id and m.device = device;
+    select m.* into meter from metering.meter m
+    where m.tenant_id = id and m.device = add_device.device;
     if not found then
         perform metering._upsert_meter(id, gen_random_uuid(), place.uuid, device);
     elsif meter.site_id <> place.site_id then
@@ -291,7 +295,8 @@ comment on view metering.devices is 'Meters. The device is the id that their row
 -- takes a tenant for one meter, and would go through the batch once for each.
 create or replace function metering._state(tenant_id integer, meter_id integer)
 returns setof metering.meter_state language sql stable as $$
-    select st.* from metering.meter_state st where st.tenant_id = $1 and st.meter_id = $2 offset 0
+    select st.* from metering.meter_state st
+    where st.tenant_id = _state.tenant_id and st.meter_id = _state.meter_id offset 0
 $$;
 
 -- Takes meters for writing, in one order for everybody. Returns how many of them still exist.

@@ -3,7 +3,6 @@
 
 create or replace function metering._set_parent(tenant_id integer, device text, parent text)
 returns void language plpgsql as $$
-#variable_conflict use_variable
 declare
     meter metering.meter := metering._find_meter(tenant_id, device);
 begin
@@ -15,7 +14,7 @@ begin
             select meter.parent_uuid
             union
             select m.parent_uuid from ancestors a
-            join metering.meter m on m.tenant_id = tenant_id and m.uuid = a.uuid
+            join metering.meter m on m.tenant_id = _set_parent.tenant_id and m.uuid = a.uuid
         )
         select a.uuid from ancestors a
     ) then

@@ -2,11 +2,11 @@
 
 create or replace function metering._note_stays(tenant_id integer, meter_id integer)
 returns void language plpgsql as $$
-#variable_conflict use_variable
 declare
     time_zone text := (metering._rules(tenant_id, meter_id)).time_zone;
 begin
-    delete from metering.stay t where t.tenant_id = tenant_id and t.meter_id = meter_id;
+    delete from metering.stay t
+    where t.tenant_id = _note_stays.tenant_id and t.meter_id = _note_stays.meter_id;
     insert into metering.stay (tenant_id, meter_id, site_id, first_day, end_day, since, until)
     select
         tenant_id, meter_id, s.site_id, s.first_day, s.end_day,
@@ -17,12 +17,12 @@ begin
             -- The nearest midnight, should the site's time zone have changed since.
             select c.site_id, ((c.since + '12 hours') at time zone time_zone)::date, c.made_at
             from metering.correction c
-            where c.tenant_id = tenant_id and c.meter_id = meter_id and c.action = 'move'
-                and c.undone_at is null
+            where c.tenant_id = _note_stays.tenant_id and c.meter_id = _note_stays.meter_id
+                and c.action = 'move' and c.undone_at is null
             union all
             select m.site_id, 'infinity', null
             from metering.meter m
-            where m.tenant_id = tenant_id and m.meter_id = meter_id
+            where m.tenant_id = _note_stays.tenant_id and m.meter_id = _note_stays.meter_id
         ) e (site_id, end_day, made_at)
     ) s
     where s.first_day < s.end_day;

@@ -19,19 +19,20 @@ create or replace function metering._read(
 ) returns setof metering.reading language sql stable as $$
     select r.*
     from metering.reading r
-    where r.tenant_id = $1 and r.meter_id = $2 and r.time >= since and r.time < until
+    where r.tenant_id = _read.tenant_id and r.meter_id = _read.meter_id and r.time >= since
+        and r.time < until
     union all
     select r.*
     from metering.run n
-    cross join metering._rows($1, array[n.series]) r
-    where n.tenant_id = $1 and n.meter_id = $2
+    cross join metering._rows(_read.tenant_id, array[n.series]) r
+    where n.tenant_id = _read.tenant_id and n.meter_id = _read.meter_id
         and n.time > since - interval '24 hours' and n.time < until and n.last_at >= since
         and r.time >= since and r.time < until
     union all
     select r.*
     from metering.block b
     cross join metering._unpack_block(b) r
-    where b.tenant_id = $1 and b.meter_id = $2
+    where b.tenant_id = _read.tenant_id and b.meter_id = _read.meter_id
         and b.day between (since at time zone 'UTC')::date and (until at time zone 'UTC')::date
         and b.first_at < until and r.time >= since and r.time < until
 $$;
@@ -41,7 +42,9 @@ create or replace function metering._read_at(
     tenant_id integer, meter_id integer, times timestamptz[]
 ) returns setof metering.reading language sql stable as $$
     select r.*
-    from metering._read($1, $2, times[1], metering._last(times) + interval '1 microsecond') r
+    from metering._read(
+        tenant_id, meter_id, times[1], metering._last(times) + interval '1 microsecond'
+    ) r
     where times[width_bucket(r.time, times)] = r.time
 $$;
 
@@ -52,14 +55,15 @@ create or replace function metering._is_vacant(
 begin
     return not exists (
         select from metering.reading r
-        where r.tenant_id = $1 and r.meter_id = $2 and r.time between since and until
+        where r.tenant_id = _is_vacant.tenant_id and r.meter_id = _is_vacant.meter_id
+            and r.time between since and until
     ) and not exists (
         select from metering.run n
-        where n.tenant_id = $1 and n.meter_id = $2
+        where n.tenant_id = _is_vacant.tenant_id and n.meter_id = _is_vacant.meter_id
             and n.time > since - interval '24 hours' and n.time <= until and n.last_at >= since
     ) and not exists (
         select from metering.block b
-        where b.tenant_id = $1 and b.meter_id = $2
+        where b.tenant_id = _is_vacant.tenant_id and b.meter_id = _is_vacant.meter_id
             and b.day between metering._utc_day(since) and metering._utc_day(until)
     );
 end
@@ -91,7 +95,7 @@ begin
             _read_series.meter_id, array_agg(r.time), <<array_agg(r.@)>>,
             array_agg(r.interval_seconds), array_agg(r.source)
         )::metering.series
-        from (select * from metering._read($1, $2, since, until) k order by k.time) r
+        from (select * from metering._read(tenant_id, meter_id, since, until) k order by k.time) r
     );
 end
 $$;

@@ -45,7 +45,8 @@ begin
         from metering.correction c
         where c.tenant_id = st.tenant_id and c.meter_id = st.meter_id and c.undone_at is null
             and c.action in ('take_other', 'scale', 'exclude')
-            and tstzrange(c.since, c.until) && tstzrange($2, $3, '[]')
+            and tstzrange(c.since, c.until)
+                && tstzrange(_corrections.since, _corrections.until, '[]')
     );
 end
 $$;

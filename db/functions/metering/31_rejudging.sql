@@ -184,10 +184,9 @@ create or replace function metering._judge_around(
     hours tstzrange, last_at timestamptz, at_hand metering.curve default null,
     out verdict metering.verdict, out judged tstzrange
 ) language plpgsql as $$
-#variable_conflict use_variable
 declare
     reach constant integer := 27;
-    field constant text := metering._register_field(exported);
+    register constant text := metering._register_field(exported);
     far_back timestamptz := coalesce(
         (metering._checkpoint_before(st, exported, lower(changed), reach)).time, '-infinity'
     );
@@ -200,7 +199,7 @@ begin
     loop
         has_doubts := has_doubts or exists (
             select from metering.finding f
-            where f.tenant_id = st.tenant_id and f.meter_id = st.meter_id and f.field = field
+            where f.tenant_id = st.tenant_id and f.meter_id = st.meter_id and f.field = register
                 and f.looked_until >= far_back
                 and f.time <= metering._checkpoint_after(st, exported, upper(hours), ahead + reach)
         );
@@ -208,7 +207,7 @@ begin
             ahead := greatest(ahead, reach + 1);
             far_back := least(far_back, (
                 select min(f.time) from metering.finding f
-                where f.tenant_id = st.tenant_id and f.meter_id = st.meter_id and f.field = field
+                where f.tenant_id = st.tenant_id and f.meter_id = st.meter_id and f.field = register
                     and f.looked_until >= lower(changed)
             ));
         end if;
@@ -239,7 +238,7 @@ begin
             st.stale_from is not null or exists (
                 select from metering.checkpoint c
                 where c.tenant_id = st.tenant_id and c.meter_id = st.meter_id
-                    and c.exported = exported and c.time = n.time
+                    and c.exported = _judge_around.exported and c.time = n.time
                     and (c.kwh, c.changed_at, c.pace) is not distinct from
                         (n.kwh, n.changed_at, n.pace)
             )
@@ -262,7 +261,6 @@ create or replace function metering._rejudge(
     hours tstzrange, at_hand metering.curve, out register metering.register,
     out verdict metering.verdict, out judged tstzrange, out stale tstzrange
 ) language plpgsql as $$
-#variable_conflict use_variable
 declare
     last_at timestamptz;
     around record;
@@ -286,7 +284,7 @@ begin
     judged := around.judged;
 
     delete from metering.checkpoint c
-    where c.tenant_id = st.tenant_id and c.meter_id = st.meter_id and c.exported = exported
+    where c.tenant_id = st.tenant_id and c.meter_id = st.meter_id and c.exported = _rejudge.exported
         and c.time >= lower(judged) and c.time < upper(judged);
     perform metering._add_checkpoints(st, exported, array(
         select f from unnest(verdict.checkpoints) f where f.time <= upper(judged)

@@ -37,7 +37,7 @@ language sql stable as $$
         case when k.touches then array(
             select metering._level(c, width_bucket(q.ends, c.times), q.ends) - k.level
             from unnest('{15 minutes,30 minutes,45 minutes}'::interval[]) past
-            cross join least(starts + past, $3) q (ends)
+            cross join least(starts + past, ends) q (ends)
         ) end
     from (
         select

@@ -58,7 +58,6 @@ cross join lateral (select (case when d.day = (st.open_hour).day then st.tail en
 -- Moves the tails of locked meters into their hours and days. The caller saves their states anew.
 create or replace function metering._fold_tails(tenant_id integer, meter_ids integer[])
 returns void language plpgsql as $$
-#variable_conflict use_variable
 begin
     with tails as (
         select
@@ -191,7 +190,6 @@ $$;
 -- those meters' ids, in order. Every row must have the same fields as the others of its series.
 create or replace function metering._extend_tails(tenant_id integer, batch metering.series[])
 returns integer[] language plpgsql as $$
-#variable_conflict use_variable
 declare
     taken integer[];
 begin
@@ -236,7 +234,7 @@ begin
                 metering._current_kwh(st.imported, st.last_at) as from_in,
                 metering._current_kwh(st.exported, st.last_at) as from_out
             from metering.meter_state st
-            where st.tenant_id = tenant_id and st.meter_id = s.meter_id
+            where st.tenant_id = _extend_tails.tenant_id and st.meter_id = s.meter_id
                 and metering._last(s.times) < (st.open_hour).ends and s.times[1] > st.last_at
             offset 0
         ) c

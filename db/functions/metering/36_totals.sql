@@ -247,7 +247,6 @@ $$;
 -- time order, and its meter is locked.
 create or replace function metering._total(tenant_id integer, batch metering.series[])
 returns void language plpgsql as $$
-#variable_conflict use_variable
 declare
     work record;
     st metering.meter_state;

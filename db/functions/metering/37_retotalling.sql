@@ -91,18 +91,18 @@ $$;
 -- Puts stretches of whole hours, one for each meter, in place of those hours and their days.
 create or replace function metering._replace_hours(tenant_id integer, stretches metering.stretch[])
 returns void language plpgsql as $$
-#variable_conflict use_variable
 declare
     s metering.stretch;
 begin
     foreach s in array stretches loop
         delete from metering.hour h
-        where h.tenant_id = tenant_id and h.meter_id = s.meter_id
+        where h.tenant_id = _replace_hours.tenant_id and h.meter_id = s.meter_id
             and h.hour between s.since and s.until;
         delete from metering.day d
-        where d.tenant_id = tenant_id and d.meter_id = s.meter_id and d.day = any(array(
-            select c.day from metering._days(s.time_zone, s.since, s.until) c
-        ));
+        where d.tenant_id = _replace_hours.tenant_id and d.meter_id = s.meter_id
+            and d.day = any(array(
+                select c.day from metering._days(s.time_zone, s.since, s.until) c
+            ));
     end loop;
     perform metering._add_hours(tenant_id, stretches);
     perform metering._flag_hours(tenant_id, stretches);
@@ -186,22 +186,25 @@ $$;
 -- Deletes all that follows from the readings of meters.
 create or replace function metering._delete_totals(tenant_id integer, meter_ids integer[])
 returns void language plpgsql as $$
-#variable_conflict use_variable
 begin
-    delete from metering.hour t where t.tenant_id = tenant_id and t.meter_id = any(meter_ids);
-    delete from metering.day t where t.tenant_id = tenant_id and t.meter_id = any(meter_ids);
-    delete from metering.gap t where t.tenant_id = tenant_id and t.meter_id = any(meter_ids);
-    delete from metering.finding t where t.tenant_id = tenant_id and t.meter_id = any(meter_ids);
-    delete from metering.checkpoint t where t.tenant_id = tenant_id and t.meter_id = any(meter_ids);
+    delete from metering.hour t
+    where t.tenant_id = _delete_totals.tenant_id and t.meter_id = any(meter_ids);
+    delete from metering.day t
+    where t.tenant_id = _delete_totals.tenant_id and t.meter_id = any(meter_ids);
+    delete from metering.gap t
+    where t.tenant_id = _delete_totals.tenant_id and t.meter_id = any(meter_ids);
+    delete from metering.finding t
+    where t.tenant_id = _delete_totals.tenant_id and t.meter_id = any(meter_ids);
+    delete from metering.checkpoint t
+    where t.tenant_id = _delete_totals.tenant_id and t.meter_id = any(meter_ids);
     delete from metering.long_interval t
-    where t.tenant_id = tenant_id and t.meter_id = any(meter_ids);
+    where t.tenant_id = _delete_totals.tenant_id and t.meter_id = any(meter_ids);
 end
 $$;
 
 -- Totals the whole history of meters afresh, a week of readings at a time.
 create or replace function metering._replay(tenant_id integer, meter_ids integer[])
 returns void language plpgsql set jit = off set plan_cache_mode = force_generic_plan as $$
-#variable_conflict use_variable
 declare
     st metering.meter_state;
     blank metering.meter_state;
@@ -212,12 +215,12 @@ begin
     perform metering._lock_meters(tenant_id, meter_ids);
     known := array(
         select row(f.*)::metering.finding from metering.finding f
-        where f.tenant_id = tenant_id and f.meter_id = any(meter_ids)
+        where f.tenant_id = _replay.tenant_id and f.meter_id = any(meter_ids)
     );
     perform metering._delete_totals(tenant_id, meter_ids);
     for st in
         select m.* from metering.meter_state m
-        where m.tenant_id = tenant_id and m.meter_id = any(meter_ids)
+        where m.tenant_id = _replay.tenant_id and m.meter_id = any(meter_ids)
     loop
         blank.tenant_id := tenant_id;
         blank.meter_id := st.meter_id;
@@ -240,12 +243,11 @@ $$;
 -- Locks a meter and gives its state.
 create or replace function metering._locked_state(tenant_id integer, meter_id integer)
 returns metering.meter_state language plpgsql as $$
-#variable_conflict use_variable
 declare
     st metering.meter_state;
 begin
     select m.* into st from metering.meter_state m
-    where m.tenant_id = tenant_id and m.meter_id = meter_id
+    where m.tenant_id = _locked_state.tenant_id and m.meter_id = _locked_state.meter_id
     for no key update;
     return st;
 end

@@ -48,7 +48,6 @@ create or replace function metering._catch_up(
     tenant_id integer, meter_id integer, steps integer default null
 ) returns metering.meter_state language plpgsql
 set jit = off set plan_cache_mode = force_generic_plan as $$
-#variable_conflict use_variable
 declare
     st metering.meter_state := metering._locked_state(tenant_id, meter_id);
     rules metering._meter_rules := metering._rules(tenant_id, meter_id);
@@ -61,7 +60,8 @@ begin
         from (
             select h.hour, sum(greatest(h.samples, 5)) over (order by h.hour) as effort
             from metering.hour h
-            where h.tenant_id = tenant_id and h.meter_id = meter_id and h.hour > st.stale_from
+            where h.tenant_id = _catch_up.tenant_id and h.meter_id = _catch_up.meter_id
+                and h.hour > st.stale_from
             order by h.hour
             limit 2000
         ) c

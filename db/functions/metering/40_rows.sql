@@ -28,7 +28,6 @@ $$;
 create or replace function metering._parse_row_time(
     tenant_id integer, device text, value text, received_at timestamptz
 ) returns timestamptz language plpgsql stable as $$
-#variable_conflict use_variable
 begin
     if metering._is_local_time(value) is not true then
         return core._parse_time(value);
@@ -37,20 +36,22 @@ begin
     return metering._local_time(value, coalesce((
         select s.time_zone
         from metering.meter m
-        join metering.site s on s.tenant_id = tenant_id and s.site_id = m.site_id
-        where m.tenant_id = tenant_id and m.device = device
+        join metering.site s on s.tenant_id = _parse_row_time.tenant_id and s.site_id = m.site_id
+        where m.tenant_id = _parse_row_time.tenant_id and m.device = _parse_row_time.device
     ), 'Etc/GMT-14'), received_at);
 end
 $$;
 
 create or replace function metering._meter_id(tenant_id integer, device text, by_uuid boolean)
 returns table (meter_id integer) language sql stable as $$
-    select m.meter_id from metering.meter m where not by_uuid and m.tenant_id = $1 and m.device = $2
+    select m.meter_id from metering.meter m
+    where not by_uuid and m.tenant_id = _meter_id.tenant_id and m.device = _meter_id.device
     union all
     select m.meter_id
     from metering.meter m
-    where by_uuid and m.tenant_id = $1 and m.uuid = case
-        when $2 ~ '^[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}$' then $2::uuid
+    where by_uuid and m.tenant_id = _meter_id.tenant_id and m.uuid = case
+        when _meter_id.device ~ '^[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}$'
+            then _meter_id.device::uuid
     end
 $$;
 

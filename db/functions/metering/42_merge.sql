@@ -7,7 +7,7 @@ returns setof metering.reading language sql stable as $$
         from (select s.meter_id, unnest(s.times) as time from unnest(batch) s) u
         group by u.meter_id, metering._utc_day(u.time)
     ) d
-    cross join lateral (select * from metering._read_at($1, d.meter_id, d.times) offset 0) r
+    cross join lateral (select * from metering._read_at(tenant_id, d.meter_id, d.times) offset 0) r
 $$;
 
 -- Settles rows that may share a meter and time with each other or with stored readings. For each
@@ -18,7 +18,6 @@ create or replace function metering._merge(
     tenant_id integer, batch metering.series[], out fresh metering.series[], out accepted integer,
     out differing integer
 ) language plpgsql as $$
-#variable_conflict use_variable
 declare
     replaced metering.reading[];
     conflicts metering.conflict[];
@@ -83,7 +82,9 @@ begin
         (select count(distinct c.place) from cells c where c.value <> c.kept_value)
     into fresh, accepted, replaced, conflicts, differing;
     if conflicts is not null then
-        insert into metering.conflict select * from unnest(conflicts) on conflict do nothing;
+        insert into metering.conflict (
+            tenant_id, meter_id, time, field, other_value, kept_value, source, received_at
+        ) select * from unnest(conflicts) on conflict do nothing;
     end if;
     if replaced is not null then
         perform metering._remove_readings(tenant_id, replaced);

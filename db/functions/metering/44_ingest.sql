@@ -16,7 +16,6 @@ create or replace function metering._store_in_full(
     tenant_id integer, batch metering.series[], import_id bigint,
     out accepted integer, out conflicts integer
 ) language plpgsql as $$
-#variable_conflict use_variable
 declare
     fresh metering.series[];
     others metering.series[];
@@ -41,7 +40,9 @@ begin
                 when exists (select from metering._steps(s.times) t where t.item <= t.previous)
                     then false
                 when s.times[1] > coalesce(st.last_at, '-infinity') then true
-                else metering._is_vacant(tenant_id, s.meter_id, s.times[1], metering._last(s.times))
+                else metering._is_vacant(
+                    _store_in_full.tenant_id, s.meter_id, s.times[1], metering._last(s.times)
+                )
             end as is_new
         from unnest(batch) s
         cross join metering._state(tenant_id, s.meter_id) st

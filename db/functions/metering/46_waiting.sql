@@ -17,7 +17,6 @@ $$;
 -- the site's clock are judged by when they came, so those go with others of that moment.
 create or replace function metering._release_waiting(tenant_id integer, device text)
 returns bigint language plpgsql as $$
-#variable_conflict use_variable
 declare
     batch record;
     released bigint := 0;
@@ -25,12 +24,14 @@ begin
     for batch in
         with taken as (
             delete from metering.waiting_row w
-            where w.tenant_id = tenant_id and w.device = device and w.digest = any(array(
-                select f.digest from metering.waiting_row f
-                where f.tenant_id = tenant_id and f.device = device
-                order by f.received_at, f.place
-                limit 5000
-            ))
+            where w.tenant_id = _release_waiting.tenant_id and w.device = _release_waiting.device
+                and w.digest = any(array(
+                    select f.digest from metering.waiting_row f
+                    where f.tenant_id = _release_waiting.tenant_id
+                        and f.device = _release_waiting.device
+                    order by f.received_at, f.place
+                    limit 5000
+                ))
             returning w.*
         )
         select json_agg(t.payload order by t.received_at, t.place) as items, count(*) as size,

@@ -41,7 +41,8 @@ declare
     own_meter text := device || ':' || (item ->> 'serial');
 begin
     if own_meter is not null and (has_serials or exists (
-        select from metering.meter m where m.tenant_id = $1 and m.device = own_meter
+        select from metering.meter m
+        where m.tenant_id = _message_row.tenant_id and m.device = own_meter
     )) then
         device := own_meter;
     end if;

@@ -70,7 +70,7 @@ $$;
 -- The moments as rows for metering.ingest. Mean power gives the energy of its interval.
 create or replace function metering._file_rows(series jsonb, power_is_mean boolean, moments jsonb)
 returns json language sql immutable security definer
-set search_path = pg_catalog, pg_temp set jit = off set work_mem = '32MB' as $$
+set search_path = pg_catalog, pg_temp set work_mem = '32MB' as $$
     with totals as (
         select
             t.moment, bool_or(t.is_net) as is_net,

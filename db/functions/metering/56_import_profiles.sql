@@ -1,6 +1,5 @@
 create or replace function metering.save_import_profile(tenant text, name text, flags text[])
 returns void language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
-#variable_conflict use_variable
 declare
     id integer := core._tenant_id(tenant);
 begin
@@ -21,11 +20,11 @@ comment on function metering.save_import_profile(text, text, text[]) is
 
 create or replace function metering.remove_import_profile(tenant text, name text)
 returns void language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
-#variable_conflict use_variable
 declare
     id integer := core._tenant_id(tenant);
 begin
-    delete from metering.import_profile p where p.tenant_id = id and p.name = name;
+    delete from metering.import_profile p
+    where p.tenant_id = id and p.name = remove_import_profile.name;
     if not found then
         raise exception 'there is no profile "%"', left(name, 200)
         using errcode = 'WP404', hint = 'See "waypost meters profiles".';

@@ -9,11 +9,10 @@ call core._define_setting(
 create or replace function metering._compress_day(
     tenant_id integer, meter_id integer, cutoff timestamptz
 ) returns bigint language plpgsql as $$
-#variable_conflict use_variable
 declare
     oldest timestamptz := metering._note_hot_since(tenant_id, meter_id);
-    day date := metering._utc_day(oldest);
-    until timestamptz := least(metering._utc_midnight(day + 1), cutoff);
+    first_day date := metering._utc_day(oldest);
+    until timestamptz := least(metering._utc_midnight(first_day + 1), cutoff);
     cold integer;
     readings metering.reading[];
     block metering.block;
@@ -22,11 +21,13 @@ begin
         return 0;
     end if;
     select b.readings into cold
-    from metering.block b where b.tenant_id = tenant_id and b.meter_id = meter_id and b.day = day;
-    readings := array(select r from metering._take_packed(tenant_id, meter_id, day, until) r);
+    from metering.block b
+    where b.tenant_id = _compress_day.tenant_id and b.meter_id = _compress_day.meter_id
+        and b.day = first_day;
+    readings := array(select r from metering._take_packed(tenant_id, meter_id, first_day, until) r);
     with taken as (
         delete from metering.reading r
-        where r.tenant_id = tenant_id and r.meter_id = meter_id
+        where r.tenant_id = _compress_day.tenant_id and r.meter_id = _compress_day.meter_id
             and r.time >= oldest and r.time < until
         returning r.*
     )
@@ -35,7 +36,12 @@ begin
     block := metering._pack_block(
         tenant_id, metering._series(array(select r from unnest(readings) r order by r.time))
     );
-    insert into metering.block select block.*;
+    insert into metering.block (
+        tenant_id, meter_id, day, readings, first_at, step, seconds, active_power_kw,
+        reactive_power_kvar, apparent_power_kva, power_factor, voltage_v, frequency_hz,
+        energy_imported_kwh, energy_exported_kwh, interval_imported_kwh, interval_exported_kwh,
+        interval_seconds, source, source_names
+    ) select block.*;
     return block.readings - coalesce(cold, 0);
 end
 $$;
@@ -43,21 +49,23 @@ $$;
 -- Finds and records the time of a locked meter's oldest hot reading.
 create or replace function metering._note_hot_since(tenant_id integer, meter_id integer)
 returns timestamptz language plpgsql as $$
-#variable_conflict use_variable
 declare
     oldest timestamptz;
 begin
     select st.hot_since into oldest
-    from metering.meter_state st where st.tenant_id = tenant_id and st.meter_id = meter_id;
+    from metering.meter_state st
+    where st.tenant_id = _note_hot_since.tenant_id and st.meter_id = _note_hot_since.meter_id;
     oldest := least((
         select min(r.time) from metering.reading r
-        where r.tenant_id = tenant_id and r.meter_id = meter_id and r.time >= oldest
+        where r.tenant_id = _note_hot_since.tenant_id and r.meter_id = _note_hot_since.meter_id
+            and r.time >= oldest
     ), (
         select min(n.time) from metering.run n
-        where n.tenant_id = tenant_id and n.meter_id = meter_id and n.time >= oldest
+        where n.tenant_id = _note_hot_since.tenant_id and n.meter_id = _note_hot_since.meter_id
+            and n.time >= oldest
     ));
     update metering.meter_state st set hot_since = oldest
-    where st.tenant_id = tenant_id and st.meter_id = meter_id;
+    where st.tenant_id = _note_hot_since.tenant_id and st.meter_id = _note_hot_since.meter_id;
     return oldest;
 end
 $$;
@@ -67,27 +75,26 @@ $$;
 create or replace function metering._compress_tenant(
     tenant_id integer, cutoff timestamptz, budget bigint default null
 ) returns bigint language plpgsql set jit = off set plan_cache_mode = force_generic_plan as $$
-#variable_conflict use_variable
 declare
-    meter_id integer;
+    each_meter integer;
     moved bigint;
     total bigint := 0;
 begin
-    for meter_id in
+    for each_meter in
         select st.meter_id from metering.meter_state st
-        where st.tenant_id = tenant_id and st.hot_since < cutoff
+        where st.tenant_id = _compress_tenant.tenant_id and st.hot_since < cutoff
         order by st.meter_id
     loop
         if budget is null then
-            perform metering._lock_meters(tenant_id, array[meter_id]);
+            perform metering._lock_meters(tenant_id, array[each_meter]);
         else
             perform from metering.meter_state st
-            where st.tenant_id = tenant_id and st.meter_id = meter_id
+            where st.tenant_id = _compress_tenant.tenant_id and st.meter_id = each_meter
             for no key update skip locked;
             continue when not found;
         end if;
         loop
-            moved := metering._compress_day(tenant_id, meter_id, cutoff);
+            moved := metering._compress_day(tenant_id, each_meter, cutoff);
             exit when moved = 0;
             total := total + moved;
             -- Even a day of one reading takes some time.

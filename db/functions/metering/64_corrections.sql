@@ -124,7 +124,10 @@ begin
 
     saved.updated_at := clock_timestamp();
     perform metering._lock_meters(c.tenant_id, array[c.meter_id, previous.meter_id]);
-    insert into metering.correction select saved.*
+    insert into metering.correction (
+        tenant_id, correction_id, uuid, meter_id, action, since, until, factor, field, value,
+        site_id, author, reason, made_at, undone_at, undone_by, undo_reason, updated_at
+    ) select saved.*
     on conflict on constraint correction_pkey do update set
         meter_id = excluded.meter_id, undone_at = excluded.undone_at,
         undone_by = excluded.undone_by, undo_reason = excluded.undo_reason,
@@ -220,7 +223,6 @@ comment on function metering.correct(
 create or replace function metering.undo_correction(
     tenant text, correction_id bigint, reason text, author text default null
 ) returns void language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
-#variable_conflict use_variable
 declare
     id integer := core._tenant_id(tenant);
     c metering.correction;
@@ -228,7 +230,8 @@ declare
 begin
     perform core._lock('metering.catalog', id);
     select k.* into c
-    from metering.correction k where k.tenant_id = id and k.correction_id = correction_id;
+    from metering.correction k
+    where k.tenant_id = id and k.correction_id = undo_correction.correction_id;
     if not found then
         raise exception 'there is no correction %', correction_id
         using errcode = 'WP404', hint = 'See metering.corrections.';

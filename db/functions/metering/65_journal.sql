@@ -5,14 +5,13 @@
 create or replace function metering._add_delivery(
     tenant_id integer, s metering.series, import_id bigint, has_turn boolean default true
 ) returns void language plpgsql as $$
-#variable_conflict use_variable
 declare
     fresh record;
 begin
     select coalesce(max(d.delivery_id), 0) + 1 as id, coalesce(max(d.turn), 0) + 1 as turn
     into fresh
     from metering.delivery d
-    where d.tenant_id = tenant_id and d.meter_id = s.meter_id;
+    where d.tenant_id = _add_delivery.tenant_id and d.meter_id = s.meter_id;
     insert into metering.delivery (
         tenant_id, meter_id, delivery_id, turn, import_id, row_count, since, last_at, until, series
     )
@@ -35,7 +34,6 @@ $$;
 create or replace function metering._start_journal(
     tenant_id integer, meter_id integer, span tstzrange
 ) returns void language plpgsql set extra_float_digits = 1 as $$
-#variable_conflict use_variable
 declare
     st metering.meter_state := metering._locked_state(tenant_id, meter_id);
     added tstzmultirange := multirange(span) - coalesce(st.journalled, '{}');
@@ -48,15 +46,16 @@ begin
     where since <= st.last_at and upper(part) > st.first_at;
     perform metering._add_delivery(tenant_id, metering._series(array(
         select jsonb_populate_record(null::metering.reading, jsonb_build_object(
-            'meter_id', meter_id, 'time', c.time, 'source', c.source, c.field, c.other_value
+            'meter_id', _start_journal.meter_id, 'time', c.time, 'source', c.source, c.field,
+            c.other_value
         ))
         from metering.conflict c
-        where c.tenant_id = tenant_id and c.meter_id = meter_id
+        where c.tenant_id = _start_journal.tenant_id and c.meter_id = _start_journal.meter_id
             and c.time between lower(span) and upper(span) and c.time <@ added
         order by c.received_at
     )), null);
     update metering.meter_state m set journalled = coalesce(m.journalled + added, added)
-    where m.tenant_id = tenant_id and m.meter_id = meter_id;
+    where m.tenant_id = _start_journal.tenant_id and m.meter_id = _start_journal.meter_id;
 end
 $$;
 
@@ -65,20 +64,20 @@ $$;
 create or replace function metering._journal(
     tenant_id integer, batch metering.series[], import_id bigint
 ) returns boolean language plpgsql as $$
-#variable_conflict use_variable
 declare
     import metering.import;
     waits boolean;
     s metering.series;
 begin
     if import_id is null then
-        perform metering._add_delivery(tenant_id, metering._within(b, st.journalled), null)
+        perform metering._add_delivery(_journal.tenant_id, metering._within(b, st.journalled), null)
         from unnest(batch) b
         cross join metering._state(tenant_id, b.meter_id) st;
         return false;
     end if;
     select i.* into import
-    from metering.import i where i.tenant_id = tenant_id and i.import_id = import_id;
+    from metering.import i
+    where i.tenant_id = _journal.tenant_id and i.import_id = _journal.import_id;
     waits := import.replaces and import.finished_at is null;
     foreach s in array batch loop
         perform metering._start_journal(tenant_id, s.meter_id, tstzrange(
@@ -102,7 +101,7 @@ returns table (meter_id integer, spans tstzmultirange) language sql stable as $$
     end
     from metering.delivery d
     join metering.import i using (tenant_id, import_id)
-    where d.tenant_id = $1 and d.import_id = $2
+    where d.tenant_id = _import_spans.tenant_id and d.import_id = _import_spans.import_id
     group by d.meter_id, i.replaces
     order by d.meter_id
 $$;
@@ -111,7 +110,6 @@ $$;
 create or replace function metering._rebuild_meter(
     tenant_id integer, meter_id integer, spans tstzmultirange
 ) returns bigint language plpgsql as $$
-#variable_conflict use_variable
 declare
     held bigint;
     delivery record;
@@ -125,9 +123,10 @@ begin
         with standing as materialized (
             select d.delivery_id, d.turn, d.since, d.until, i.replaces
             from metering.delivery d
-            left join metering.import i on i.tenant_id = tenant_id and i.import_id = d.import_id
-            where d.tenant_id = tenant_id and d.meter_id = meter_id and d.turn is not null
-                and i.undone_at is null
+            left join metering.import i
+                on i.tenant_id = _rebuild_meter.tenant_id and i.import_id = d.import_id
+            where d.tenant_id = _rebuild_meter.tenant_id and d.meter_id = _rebuild_meter.meter_id
+                and d.turn is not null and i.undone_at is null
         ), replaced as materialized (
             select k.turn, tstzrange(min(k.since), max(k.until)) as span
             from standing k
@@ -143,7 +142,7 @@ begin
     loop
         s := metering._within((
             select d.series from metering.delivery d
-            where d.tenant_id = tenant_id and d.meter_id = meter_id
+            where d.tenant_id = _rebuild_meter.tenant_id and d.meter_id = _rebuild_meter.meter_id
                 and d.delivery_id = delivery.delivery_id
         ), delivery.left_over);
         continue when s.times is null;
@@ -152,7 +151,7 @@ begin
 
     update metering.meter_state st set
         first_at = least(st.first_at, lower(spans)), last_at = greatest(st.last_at, upper(spans))
-    where st.tenant_id = tenant_id and st.meter_id = meter_id;
+    where st.tenant_id = _rebuild_meter.tenant_id and st.meter_id = _rebuild_meter.meter_id;
     perform metering._replay(tenant_id, array[meter_id]);
     insert into metering.rewrite (tenant_id, meter_id, since, until)
     select tenant_id, meter_id, lower(span), upper(span) from unnest(spans) span;
@@ -165,18 +164,19 @@ $$;
 create or replace function metering._review_corrections(
     tenant_id integer, meter_id integer, spans tstzmultirange, import_id bigint
 ) returns void language plpgsql as $$
-#variable_conflict use_variable
 declare
     c metering.correction;
 begin
     for c in
         select k.* from metering.correction k
-        where k.tenant_id = tenant_id and k.meter_id = meter_id and k.undone_at is null
+        where k.tenant_id = _review_corrections.tenant_id
+            and k.meter_id = _review_corrections.meter_id and k.undone_at is null
             and k.action in ('take_other', 'scale', 'exclude')
             and tstzrange(k.since, k.until) && spans
             and not exists (
                 select from metering.conflict x
-                where x.tenant_id = tenant_id and x.meter_id = meter_id
+                where x.tenant_id = _review_corrections.tenant_id
+                    and x.meter_id = _review_corrections.meter_id
                     and (x.time, x.field, x.other_value) = (k.since, k.field, k.value)
             )
     loop
@@ -184,7 +184,9 @@ begin
             c.undone_at := clock_timestamp();
             c.undo_reason := format('Its conflict went with import %s.', import_id);
             select coalesce(i.undone_by, i.author) into c.undone_by
-            from metering.import i where i.tenant_id = tenant_id and i.import_id = import_id;
+            from metering.import i
+            where i.tenant_id = _review_corrections.tenant_id
+                and i.import_id = _review_corrections.import_id;
             perform metering._save_correction(c);
         else
             raise warning 'correction % (%) still applies to these times', c.correction_id, c.action
@@ -198,7 +200,6 @@ $$;
 -- many readings its spans held.
 create or replace function metering._rebuild(tenant_id integer, import_id bigint)
 returns bigint language plpgsql set jit = off set plan_cache_mode = force_generic_plan as $$
-#variable_conflict use_variable
 declare
     touched record;
     held bigint := 0;
@@ -210,10 +211,10 @@ begin
         update metering.delivery d set turn = n.turn
         from (
             select coalesce(max(k.turn), 0) + 1 as turn from metering.delivery k
-            where k.tenant_id = tenant_id and k.meter_id = touched.meter_id
+            where k.tenant_id = _rebuild.tenant_id and k.meter_id = touched.meter_id
         ) n
-        where d.tenant_id = tenant_id and d.meter_id = touched.meter_id and d.import_id = import_id
-            and d.turn is null;
+        where d.tenant_id = _rebuild.tenant_id and d.meter_id = touched.meter_id
+            and d.import_id = _rebuild.import_id and d.turn is null;
         held := held + metering._rebuild_meter(tenant_id, touched.meter_id, touched.spans);
         perform metering._review_corrections(tenant_id, touched.meter_id, touched.spans, import_id);
     end loop;

@@ -4,7 +4,6 @@
 create or replace function metering._open_import(
     tenant text, name text, replaces boolean default false, author text default null
 ) returns bigint language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
-#variable_conflict use_variable
 declare
     id integer := core._tenant_id(tenant);
     opened bigint;
@@ -24,12 +23,12 @@ $$;
 -- Holds an import that has not been undone, so that its batches, its end and its undo take turns.
 create or replace function metering._hold_import(tenant_id integer, import_id bigint)
 returns metering.import language plpgsql as $$
-#variable_conflict use_variable
 declare
     import metering.import;
 begin
     select i.* into import
-    from metering.import i where i.tenant_id = tenant_id and i.import_id = import_id
+    from metering.import i
+    where i.tenant_id = _hold_import.tenant_id and i.import_id = _hold_import.import_id
     for no key update;
     if not found then
         raise exception 'there is no import %', import_id
@@ -64,7 +63,6 @@ $$;
 -- Returns how many stored readings the import has displaced.
 create or replace function metering._close_import(tenant text, import_id bigint)
 returns bigint language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
-#variable_conflict use_variable
 declare
     id integer := core._tenant_id(tenant);
     import metering.import := metering._hold_import(id, import_id);
@@ -73,7 +71,7 @@ begin
         return 0;
     end if;
     update metering.import i set finished_at = statement_timestamp()
-    where i.tenant_id = id and i.import_id = import_id;
+    where i.tenant_id = id and i.import_id = _close_import.import_id;
     return case when import.replaces then metering._rebuild(id, import_id) else 0 end;
 end
 $$;
@@ -81,16 +79,16 @@ $$;
 create or replace function metering.undo_import(
     tenant text, import_id bigint, reason text, author text default null
 ) returns void language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
-#variable_conflict use_variable
 declare
     id integer := core._tenant_id(tenant);
     import metering.import := metering._hold_import(id, import_id);
 begin
     update metering.import i set
-        undone_at = statement_timestamp(), undone_by = metering._author(author),
+        undone_at = statement_timestamp(), undone_by = metering._author(undo_import.author),
         undo_reason = metering._checked_reason(reason)
-    where i.tenant_id = id and i.import_id = import_id;
-    delete from metering.waiting_row w where w.tenant_id = id and w.import_id = import_id;
+    where i.tenant_id = id and i.import_id = undo_import.import_id;
+    delete from metering.waiting_row w
+    where w.tenant_id = id and w.import_id = undo_import.import_id;
     if import.finished_at is not null or not import.replaces then
         perform metering._rebuild(id, import_id);
     end if;

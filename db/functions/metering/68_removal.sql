@@ -3,17 +3,20 @@
 -- Deletes what no foreign key deletes with locked meters, and returns how many readings that was.
 create or replace function metering._erase_meters(tenant_id integer, meter_ids integer[])
 returns bigint language plpgsql as $$
-#variable_conflict use_variable
 declare
     readings bigint;
 begin
     select coalesce(sum(d.samples), 0) into readings from metering._day_totals d
-    where d.tenant_id = tenant_id and d.meter_id = any(meter_ids);
+    where d.tenant_id = _erase_meters.tenant_id and d.meter_id = any(meter_ids);
     perform metering._delete_totals(tenant_id, meter_ids);
-    delete from metering.reading t where t.tenant_id = tenant_id and t.meter_id = any(meter_ids);
-    delete from metering.run t where t.tenant_id = tenant_id and t.meter_id = any(meter_ids);
-    delete from metering.block t where t.tenant_id = tenant_id and t.meter_id = any(meter_ids);
-    delete from metering.conflict t where t.tenant_id = tenant_id and t.meter_id = any(meter_ids);
+    delete from metering.reading t
+    where t.tenant_id = _erase_meters.tenant_id and t.meter_id = any(meter_ids);
+    delete from metering.run t
+    where t.tenant_id = _erase_meters.tenant_id and t.meter_id = any(meter_ids);
+    delete from metering.block t
+    where t.tenant_id = _erase_meters.tenant_id and t.meter_id = any(meter_ids);
+    delete from metering.conflict t
+    where t.tenant_id = _erase_meters.tenant_id and t.meter_id = any(meter_ids);
     return readings;
 end
 $$;
@@ -21,7 +24,6 @@ $$;
 create or replace function metering._remove_meter(
     tenant_id integer, meter_id integer, reason text, author text
 ) returns bigint language plpgsql as $$
-#variable_conflict use_variable
 declare
     readings bigint;
 begin
@@ -32,16 +34,17 @@ begin
         tenant_id, uuid, kind, id, name, site, readings, reason, removed_by
     )
     select
-        tenant_id, m.uuid, 'device', meter_id, m.device, s.name, readings,
-        metering._checked_reason(reason), metering._author(author)
+        _remove_meter.tenant_id, m.uuid, 'device', _remove_meter.meter_id, m.device, s.name,
+        readings, metering._checked_reason(reason), metering._author(author)
     from metering.meter m
-    join metering.site s on s.tenant_id = tenant_id and s.site_id = m.site_id
-    where m.tenant_id = tenant_id and m.meter_id = meter_id;
+    join metering.site s on s.tenant_id = _remove_meter.tenant_id and s.site_id = m.site_id
+    where m.tenant_id = _remove_meter.tenant_id and m.meter_id = _remove_meter.meter_id;
     update metering.meter sub set parent_uuid = m.parent_uuid, updated_at = clock_timestamp()
     from metering.meter m
-    where m.tenant_id = tenant_id and m.meter_id = meter_id
+    where m.tenant_id = _remove_meter.tenant_id and m.meter_id = _remove_meter.meter_id
         and sub.tenant_id = m.tenant_id and sub.parent_uuid = m.uuid;
-    delete from metering.meter m where m.tenant_id = tenant_id and m.meter_id = meter_id;
+    delete from metering.meter m
+    where m.tenant_id = _remove_meter.tenant_id and m.meter_id = _remove_meter.meter_id;
     return readings;
 end
 $$;
@@ -50,7 +53,6 @@ $$;
 create or replace function metering._remove_site(
     tenant_id integer, site_id integer, reason text, author text
 ) returns bigint language plpgsql as $$
-#variable_conflict use_variable
 declare
     meter_ids integer[];
     readings bigint;
@@ -58,14 +60,15 @@ begin
     perform core._lock('metering.catalog', tenant_id);
     meter_ids := array(
         select m.meter_id from metering.meter m
-        where m.tenant_id = tenant_id and m.site_id = site_id
+        where m.tenant_id = _remove_site.tenant_id and m.site_id = _remove_site.site_id
     );
     perform metering._lock_meters(tenant_id, meter_ids);
     select coalesce(sum(metering._remove_meter(tenant_id, id, reason, author)), 0) into readings
     from unnest(meter_ids) id;
 
     with moves as (
-        delete from metering.correction c where c.tenant_id = tenant_id and c.site_id = site_id
+        delete from metering.correction c
+        where c.tenant_id = _remove_site.tenant_id and c.site_id = _remove_site.site_id
         returning c.meter_id
     )
     select array_agg(distinct k.meter_id) into meter_ids from moves k;
@@ -73,11 +76,12 @@ begin
 
     insert into metering.removal (tenant_id, uuid, kind, id, name, readings, reason, removed_by)
     select
-        tenant_id, s.uuid, 'site', site_id, s.name, readings, metering._checked_reason(reason),
-        metering._author(author)
+        _remove_site.tenant_id, s.uuid, 'site', _remove_site.site_id, s.name, readings,
+        metering._checked_reason(reason), metering._author(author)
     from metering.site s
-    where s.tenant_id = tenant_id and s.site_id = site_id;
-    delete from metering.site s where s.tenant_id = tenant_id and s.site_id = site_id;
+    where s.tenant_id = _remove_site.tenant_id and s.site_id = _remove_site.site_id;
+    delete from metering.site s
+    where s.tenant_id = _remove_site.tenant_id and s.site_id = _remove_site.site_id;
     return readings;
 end
 $$;
@@ -134,19 +138,20 @@ comment on function metering.remove_site(text, text, text, boolean, text) is
 -- Deletes all that is kept of a tenant's meters, and returns how many readings that was.
 create or replace function metering._erase_tenant(tenant_id integer)
 returns bigint language plpgsql as $$
-#variable_conflict use_variable
 declare
     meter_ids integer[];
     readings bigint;
 begin
     perform core._lock('metering.catalog', tenant_id);
-    meter_ids := array(select m.meter_id from metering.meter m where m.tenant_id = tenant_id);
+    meter_ids := array(
+        select m.meter_id from metering.meter m where m.tenant_id = _erase_tenant.tenant_id
+    );
     perform metering._lock_meters(tenant_id, meter_ids);
     readings := metering._erase_meters(tenant_id, meter_ids);
-    delete from metering.waiting_row t where t.tenant_id = tenant_id;
-    delete from metering.import t where t.tenant_id = tenant_id;
-    delete from metering.removal t where t.tenant_id = tenant_id;
-    delete from metering.site t where t.tenant_id = tenant_id;
+    delete from metering.waiting_row t where t.tenant_id = _erase_tenant.tenant_id;
+    delete from metering.import t where t.tenant_id = _erase_tenant.tenant_id;
+    delete from metering.removal t where t.tenant_id = _erase_tenant.tenant_id;
+    delete from metering.site t where t.tenant_id = _erase_tenant.tenant_id;
     return readings;
 end
 $$;

@@ -36,7 +36,7 @@ create or replace function metering._quarters(
         q.meter_id, q.quarter, q.energy_in / 1e9, q.energy_out / 1e9, q.interpolated, q.has_anomaly,
         q.is_estimated
     from metering._quarter_totals q
-    where q.tenant_id = $1 and q.meter_id = any(meter_ids)
+    where q.tenant_id = _quarters.tenant_id and q.meter_id = any(meter_ids)
         and q.hour > since - interval '1 hour' and q.hour < until
         and q.quarter >= since and q.quarter < until
 $$;
@@ -89,8 +89,7 @@ create or replace function metering.list_demand(
 ) returns table (
     quarter timestamptz, demand_kw double precision, kwh_imported double precision,
     kwh_exported double precision, is_estimated boolean, has_anomaly boolean
-) language plpgsql stable security definer set search_path = pg_catalog, pg_temp set jit = off as $$
-#variable_conflict use_variable
+) language plpgsql stable security definer set search_path = pg_catalog, pg_temp as $$
 declare
     id integer := metering._tenant_having(tenant, device);
 begin
@@ -104,8 +103,8 @@ begin
         q.quarter, sum(q.energy_in) * 4 / 1e9, sum(q.energy_in) / 1e9, sum(q.energy_out) / 1e9,
         bool_or(q.is_estimated), bool_or(q.has_anomaly)
     from metering._meter_quarters q
-    where q.tenant_id = id and (site is null or q.site = site)
-        and (q.device = device or device is null and q.parent_uuid is null)
+    where q.tenant_id = id and (list_demand.site is null or q.site = list_demand.site)
+        and (q.device = list_demand.device or list_demand.device is null and q.parent_uuid is null)
         and q.hour > since - interval '1 hour' and q.hour < until
         and q.quarter >= since and q.quarter < until
     group by q.quarter

@@ -33,7 +33,8 @@ create or replace function metering._page_of_anomalies(
         a.device, a.time, a.last_at, a.field, a.kind, a.value, a.impossible, a.found_at, a.site,
         core._page_key(a.time, a.device || ',' || a.field)
     from metering._anomalies a
-    where a.tenant_id = $1 and ($2 is null or a.device = $2)
+    where a.tenant_id = _page_of_anomalies.tenant_id
+        and (_page_of_anomalies.device is null or a.device = _page_of_anomalies.device)
         and ((a.time, a.device || ',' || a.field) >= (key_at, key_name)) is not true
     order by a.time desc, a.device || ',' || a.field desc
     limit page_size
@@ -48,7 +49,8 @@ create or replace function metering.list_anomalies(
     select p.*
     from core._parse_page_key(after) k
     cross join metering._page_of_anomalies(
-        metering._tenant_having(tenant, $2), $2, k.moment, k.rest, core._page_size(page_size)
+        metering._tenant_having(tenant, device), device, k.moment, k.rest,
+        core._page_size(page_size)
     ) p
 $$;
 comment on function metering.list_anomalies(text, text, text, integer) is

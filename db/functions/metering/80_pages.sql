@@ -54,7 +54,7 @@ create or replace function metering.list_totals(
     device text default null, since text default null, until text default null,
     after text default null, page_size integer default 100, with_demand boolean default false
 ) returns setof metering.total language plpgsql stable security definer
-set search_path = pg_catalog, pg_temp set jit = off as $$
+set search_path = pg_catalog, pg_temp as $$
 declare
     id integer := core._tenant_id(tenant);
     query text := metering._totals_query(period, per, with_demand);
@@ -116,13 +116,14 @@ create or replace function metering._page_of_gaps(
     cross join lateral (
         select g.*
         from metering.gap g
-        where g.tenant_id = $1 and g.meter_id = m.meter_id
+        where g.tenant_id = _page_of_gaps.tenant_id and g.meter_id = m.meter_id
             and g.ended_at <= coalesce(key_at, 'infinity')
             and ((g.ended_at, m.device) >= (key_at, key_name)) is not true
         order by g.ended_at desc
         limit page_size
     ) g
-    where m.tenant_id = $1 and ($2 is null or m.device = $2)
+    where m.tenant_id = _page_of_gaps.tenant_id
+        and (_page_of_gaps.device is null or m.device = _page_of_gaps.device)
     order by g.ended_at desc, m.device desc
     limit page_size
 $$;
@@ -135,7 +136,8 @@ create or replace function metering.list_gaps(
     select p.*
     from core._parse_page_key(after) k
     cross join metering._page_of_gaps(
-        metering._tenant_having(tenant, $2), $2, k.moment, k.rest, core._page_size(page_size)
+        metering._tenant_having(tenant, device), device, k.moment, k.rest,
+        core._page_size(page_size)
     ) p
 $$;
 comment on function metering.list_gaps(text, text, text, integer) is
@@ -158,13 +160,14 @@ create or replace function metering._page_of_conflicts(
         cross join concat_ws(
             ',', m.device, c.field, encode(float8send(c.other_value), 'hex')
         ) n (name)
-        where c.tenant_id = $1 and c.meter_id = m.meter_id
+        where c.tenant_id = _page_of_conflicts.tenant_id and c.meter_id = m.meter_id
             and c.time <= coalesce(key_at, 'infinity')
             and ((c.time, n.name) >= (key_at, key_name)) is not true
         order by c.time desc, n.name desc
         limit page_size
     ) c
-    where m.tenant_id = $1 and ($2 is null or m.device = $2)
+    where m.tenant_id = _page_of_conflicts.tenant_id
+        and (_page_of_conflicts.device is null or m.device = _page_of_conflicts.device)
     order by c.time desc, c.name desc
     limit page_size
 $$;
@@ -179,7 +182,8 @@ create or replace function metering.list_conflicts(
     select p.*
     from core._parse_page_key(after) k
     cross join metering._page_of_conflicts(
-        metering._tenant_having(tenant, $2), $2, k.moment, k.rest, core._page_size(page_size)
+        metering._tenant_having(tenant, device), device, k.moment, k.rest,
+        core._page_size(page_size)
     ) p
 $$;
 comment on function metering.list_conflicts(text, text, text, integer) is

@@ -4,10 +4,12 @@ create or replace function metering.list_corrections(
     tenant text, device text default null, after bigint default null, page_size integer default 100
 ) returns setof metering.corrections language sql stable security definer
 set search_path = pg_catalog, pg_temp as $$
-    select metering._tenant_having($1, $2);
+    select metering._tenant_having(tenant, device);
 
     select * from metering.corrections c
-    where c.tenant = $1 and ($2 is null or c.device = $2) and (c.correction_id >= after) is not true
+    where c.tenant = list_corrections.tenant
+        and (list_corrections.device is null or c.device = list_corrections.device)
+        and (c.correction_id >= after) is not true
     order by c.correction_id desc
     limit core._page_size(page_size);
 $$;
@@ -18,10 +20,10 @@ create or replace function metering.list_imports(
     tenant text, device text default null, after bigint default null, page_size integer default 100
 ) returns setof metering.imports language sql stable security definer
 set search_path = pg_catalog, pg_temp as $$
-    select metering._tenant_having($1, $2);
+    select metering._tenant_having(tenant, device);
 
     select * from metering.imports i
-    where i.tenant = $1 and ($2 is null or $2 = any(i.devices))
+    where i.tenant = list_imports.tenant and (device is null or device = any(i.devices))
         and (i.import_id >= after) is not true
     order by i.import_id desc
     limit core._page_size(page_size);
@@ -36,14 +38,15 @@ create or replace function metering.list_revised_totals(
     kwh_imported double precision, old_kwh_exported double precision,
     kwh_exported double precision, revised_at timestamptz, page_key text
 ) language sql stable security definer set search_path = pg_catalog, pg_temp as $$
-    select metering._tenant_having($1, $2);
+    select metering._tenant_having(tenant, device);
 
     select
         r.device, r.site, r.day, r.old_kwh_imported, r.kwh_imported, r.old_kwh_exported,
         r.kwh_exported, r.revised_at, core._page_key(metering._utc_midnight(r.day), r.device)
     from metering.revised_totals r
     cross join core._parse_page_key(after) k
-    where r.tenant = $1 and ($2 is null or r.device = $2)
+    where r.tenant = list_revised_totals.tenant
+        and (list_revised_totals.device is null or r.device = list_revised_totals.device)
         and ((r.day, r.device) >= (metering._utc_day(k.moment), k.rest)) is not true
     order by r.day desc, r.device desc
     limit core._page_size(page_size);

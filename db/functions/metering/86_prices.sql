@@ -3,7 +3,8 @@
 create or replace function metering._series_currency(tenant_id integer, series text)
 returns text language sql stable as $$
     select p.currency from metering.price_day p
-    where p.tenant_id = $1 and p.series = $2 and cardinality(array_remove(p.prices, null)) > 0
+    where p.tenant_id = _series_currency.tenant_id and p.series = _series_currency.series
+        and cardinality(array_remove(p.prices, null)) > 0
     limit 1
 $$;
 
@@ -17,7 +18,6 @@ $$;
 create or replace function metering._save_price_day(
     tenant_id integer, series text, day date, currency text, prices numeric[]
 ) returns void language plpgsql as $$
-#variable_conflict use_variable
 begin
     perform core._checked_name('series', series), metering._checked_currency(currency);
     perform metering._checked_day('the day of a price', day);
@@ -73,7 +73,6 @@ $$;
 create or replace function metering._set_prices(
     tenant_id integer, series text, currency text, per text, prices jsonb, minutes integer
 ) returns integer language plpgsql set jit = off as $$
-#variable_conflict use_variable
 declare
     scale numeric := case lower(per) when 'kwh' then 1 when 'mwh' then 0.001 end;
     given record;
@@ -125,7 +124,8 @@ begin
             from generate_series(1, 96) n
             left join unnest(changed.numbers, changed.prices) c (number, price) on c.number = n
             left join metering.price_day p
-                on p.tenant_id = tenant_id and p.series = series and p.day = changed.day
+                on p.tenant_id = _set_prices.tenant_id and p.series = _set_prices.series
+                    and p.day = changed.day
             order by n
         ));
     end loop;
@@ -177,7 +177,6 @@ create or replace function metering.list_prices(
     after text default null, page_size integer default 100
 ) returns table (quarter timestamptz, price numeric, currency text)
 language plpgsql stable security definer set search_path = pg_catalog, pg_temp as $$
-#variable_conflict use_variable
 declare
     id integer := core._tenant_id(tenant);
     wanted integer := core._page_size(page_size);
@@ -188,7 +187,7 @@ begin
     select max(d.day) into last_day
     from (
         select p.day from metering.price_day p
-        where p.tenant_id = id and p.series = series and p.day >= since::date
+        where p.tenant_id = id and p.series = list_prices.series and p.day >= since::date
             and cardinality(array_remove(p.prices, null)) > 0
         order by p.day
         limit wanted + 1
@@ -196,7 +195,8 @@ begin
     return query
     select p.quarter, p.price, p.currency
     from metering.prices p
-    where p.tenant = tenant and p.series = series and p.utc_day between since::date and last_day
+    where p.tenant = list_prices.tenant and p.series = list_prices.series
+        and p.utc_day between since::date and last_day
         and p.quarter >= since and p.quarter < coalesce(until, 'infinity')
     order by p.quarter
     limit wanted;

@@ -15,7 +15,6 @@ $$;
 create or replace function metering._save_tariff(
     tenant_id integer, name text, since date, terms jsonb, is_removed boolean
 ) returns void language plpgsql as $$
-#variable_conflict use_variable
 begin
     perform core._checked_name('tariff''s name', name), metering._checked_day('`since`', since);
     perform metering._check_terms(terms);
@@ -62,27 +61,26 @@ comment on function metering.set_tariff(text, text, date, jsonb) is
 create or replace function metering._tariff_start(tenant_id integer, name text)
 returns date language sql stable as $$
     select min(t.since) from metering.tariff t
-    where t.tenant_id = $1 and t.name = $2 and not t.is_removed
+    where t.tenant_id = _tariff_start.tenant_id and t.name = _tariff_start.name and not t.is_removed
 $$;
 
 create or replace function metering._remove_tariff(tenant_id integer, name text, since date)
 returns void language plpgsql as $$
-#variable_conflict use_variable
 declare
     starts date;
     needed_from date;
 begin
     perform core._lock('metering.catalog', tenant_id);
     update metering.tariff t set is_removed = true, updated_at = clock_timestamp()
-    where t.tenant_id = tenant_id and t.name = name and not t.is_removed
-        and (since is null or t.since = since);
+    where t.tenant_id = _remove_tariff.tenant_id and t.name = _remove_tariff.name
+        and not t.is_removed and (_remove_tariff.since is null or t.since = _remove_tariff.since);
     if not found then
         raise exception 'there is no tariff "%"%', left(name, 200), concat(' from ' || since)
         using errcode = 'WP404', hint = 'See "waypost tariffs list" or metering.tariffs.';
     end if;
     starts := coalesce(metering._tariff_start(tenant_id, name), 'infinity');
     select min(a.since) into needed_from from metering.tariff_assignment a
-    where a.tenant_id = tenant_id and a.tariff = name and not a.is_removed;
+    where a.tenant_id = _remove_tariff.tenant_id and a.tariff = name and not a.is_removed;
     if needed_from < starts then
         raise exception 'the tariff "%" is assigned from %, and would lack terms', name, needed_from
         using errcode = 'WP409', hint = 'Unassign it first, or replace those terms.';
@@ -149,7 +147,6 @@ create or replace function metering._assign_tariff(
     tenant_id integer, tariff text, site text, device text, since date, until date,
     billing_day integer
 ) returns date language plpgsql as $$
-#variable_conflict use_variable
 declare
     a metering.tariff_assignment;
     earlier metering.tariff_assignment;
@@ -159,7 +156,8 @@ begin
     a := metering._assignee(tenant_id, site, device);
     starts := metering._tariff_start(tenant_id, tariff);
     select t.* into earlier from metering.tariff_assignment t
-    where t.tenant_id = tenant_id and not t.is_removed and t.since <= coalesce(since, 'infinity')
+    where t.tenant_id = _assign_tariff.tenant_id and not t.is_removed
+        and t.since <= coalesce(_assign_tariff.since, 'infinity')
         and (t.site_id = a.site_id or t.meter_id = a.meter_id)
     order by t.since desc
     limit 1;
@@ -200,15 +198,14 @@ comment on function metering.assign_tariff(text, text, text, text, date, date, i
 create or replace function metering._unassign_tariff(
     tenant_id integer, since date, site text, device text
 ) returns void language plpgsql as $$
-#variable_conflict use_variable
 declare
     a metering.tariff_assignment;
 begin
     perform core._lock('metering.catalog', tenant_id);
     a := metering._assignee(tenant_id, site, device);
     update metering.tariff_assignment t set is_removed = true, updated_at = clock_timestamp()
-    where t.tenant_id = tenant_id and t.since = since and not t.is_removed
-        and (t.site_id = a.site_id or t.meter_id = a.meter_id);
+    where t.tenant_id = _unassign_tariff.tenant_id and t.since = _unassign_tariff.since
+        and not t.is_removed and (t.site_id = a.site_id or t.meter_id = a.meter_id);
     if not found then
         raise exception '"%" has no assignment from %', coalesce(site, device), since
         using errcode = 'WP404',

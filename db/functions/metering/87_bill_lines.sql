@@ -25,7 +25,6 @@ create or replace function metering._rated_usage(
     charge_number integer, rate_number integer, day date, quarter timestamptz, kwh numeric,
     market numeric, interpolated boolean, has_anomaly boolean
 ) language plpgsql stable as $$
-#variable_conflict use_variable
 declare
     rates metering.rate[] := array(
         select r from metering._rates(terms) r where r.kind not in ('fixed', 'tax')
@@ -35,7 +34,7 @@ declare
 begin
     select jsonb_object_agg(p.day - date '2000-01-01' || p.series, p.prices) into markets
     from metering.price_day p
-    where p.tenant_id = tenant_id and p.currency = bill.currency
+    where p.tenant_id = _rated_usage.tenant_id and p.currency = bill.currency
         and p.series = any(array(select r.series from unnest(rates) r))
         and p.day between lower(bill.days) - 1 and upper(bill.days);
 

@@ -19,13 +19,15 @@ returns setof metering.bill_period language sql stable as $$
                 select min(greatest(st.first_at, t.since))
                 from metering.stay t
                 join metering.meter_state st using (tenant_id, meter_id)
-                where t.tenant_id = $1 and st.first_at < t.until
+                where t.tenant_id = _bill_periods.tenant_id and st.first_at < t.until
                     and (t.site_id = a.site_id or t.meter_id = a.meter_id)
             )) at time zone s.time_zone)::date as measured_from
         from metering._assignment_spans a
-        left join metering.meter m on m.tenant_id = $1 and m.meter_id = a.meter_id
-        join metering.site s on s.tenant_id = $1 and s.site_id = coalesce(a.site_id, m.site_id)
-        where a.tenant_id = $1
+        left join metering.meter m
+            on m.tenant_id = _bill_periods.tenant_id and m.meter_id = a.meter_id
+        join metering.site s
+            on s.tenant_id = _bill_periods.tenant_id and s.site_id = coalesce(a.site_id, m.site_id)
+        where a.tenant_id = _bill_periods.tenant_id
     ), parts as (
         select
             a.site_id, a.meter_id, a.site, a.device, a.is_sub_meter, a.time_zone, a.tariff, a.today,
@@ -40,7 +42,7 @@ returns setof metering.bill_period language sql stable as $$
             metering._billing_date(month, a.billing_day),
             metering._billing_date(month + interval '1 month', a.billing_day)
         ) b (whole)
-        join metering._tariff_spans t on t.tenant_id = $1 and t.name = a.tariff
+        join metering._tariff_spans t on t.tenant_id = _bill_periods.tenant_id and t.name = a.tariff
         where upper(b.whole) > a.measured_from
     )
     select
@@ -75,14 +77,15 @@ language sql stable as $$
     cross join unnest(bill.days * datemultirange(daterange(t.first_day, t.end_day)) - (
         select coalesce(range_agg(daterange(a.since, a.until)), '{}')
         from metering._assignment_spans a
-        where a.tenant_id = $1 and a.meter_id = m.meter_id and bill.site_id is not null
+        where a.tenant_id = _billed_meters.tenant_id and a.meter_id = m.meter_id
+            and bill.site_id is not null
     )) days
     cross join tstzrange(
         metering._day_start(lower(days), bill.time_zone),
         metering._day_start(upper(days), bill.time_zone)
     ) b (span)
     cross join least(now() - m.max_gap, case when not m.is_active then st.last_at end) e (until)
-    where t.tenant_id = $1
+    where t.tenant_id = _billed_meters.tenant_id
         and (t.meter_id = bill.meter_id or (t.site_id = bill.site_id and m.parent_uuid is null))
 $$;
 

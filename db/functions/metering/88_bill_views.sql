@@ -1,7 +1,7 @@
 -- A view calls these two with its reader's rights, so they check the tenant again.
 create or replace function metering._visible_bill_periods(tenant text)
 returns setof metering.bill_period language sql stable security definer rows 10
-set search_path = pg_catalog, pg_temp set jit = off as $$
+set search_path = pg_catalog, pg_temp as $$
     select * from metering._bill_periods(core._tenant_id(tenant))
 $$;
 
@@ -78,7 +78,6 @@ create or replace function metering.list_bills(
     until date default null
 ) returns setof metering.bills language plpgsql stable security definer
 set search_path = pg_catalog, pg_temp as $$
-#variable_conflict use_variable
 declare
     id integer := metering._tenant_having(tenant, device);
 begin
@@ -86,8 +85,8 @@ begin
     perform core._check_range(since, until);
     return query
     select b.* from metering.bills b
-    where b.tenant = tenant and (site is null or b.site = site)
-        and (device is null or b.device = device)
+    where b.tenant = list_bills.tenant and (list_bills.site is null or b.site = list_bills.site)
+        and (list_bills.device is null or b.device = list_bills.device)
         and b.month >= coalesce(since, '-infinity') and b.month < coalesce(until, 'infinity')
         and (coalesce(since, until) is not null or b.is_open)
     order by b.first_day, b.site, b.device nulls first;

@@ -39,7 +39,7 @@ returns table (
     from tracking.device_map m
     join iot.device d on (d.tenant_id, d.name) = (m.tenant_id, m.device)
     left join tracking.rssi_floor f on (f.tenant_id, f.device) = (m.tenant_id, m.device)
-    where m.tenant_id = $1
+    where m.tenant_id = _zones.tenant_id
 $$;
 
 -- The EPC of the asset that carries a tag: the tag's own, unless it replaced another.
@@ -47,7 +47,10 @@ create or replace function tracking._asset_of(tenant_id integer, tag text)
 returns text language plpgsql stable as $$
 begin
     return coalesce(
-        (select t.epc from tracking.tag t where (t.tenant_id, t.tag) = ($1, $2 collate "C")), $2
+        (
+            select t.epc from tracking.tag t
+            where (t.tenant_id, t.tag) = (_asset_of.tenant_id, _asset_of.tag collate "C")
+        ), tag
     );
 end
 $$;
@@ -56,9 +59,10 @@ create or replace function tracking._tags_of(tenant_id integer, epc text)
 returns text[] language plpgsql stable as $$
 begin
     return array(
-        select $2 where tracking._asset_of($1, $2) = $2
+        select epc where tracking._asset_of(tenant_id, epc) = epc
         union all
-        select t.tag from tracking.tag t where (t.tenant_id, t.epc) = ($1, $2 collate "C")
+        select t.tag from tracking.tag t
+        where (t.tenant_id, t.epc) = (_tags_of.tenant_id, _tags_of.epc collate "C")
     );
 end
 $$;
@@ -70,12 +74,12 @@ create or replace function tracking._scans(
 ) returns table (
     n bigint, tag text, device_id integer, shift interval, since timestamptz, until timestamptz
 ) language sql stable as $$
-    with clocks as materialized (select * from iot._clocks($1))
+    with clocks as materialized (select * from iot._clocks(tenant_id))
     select s.n, t.tag, c.*
     from unnest(epcs, sinces, untils) with ordinality s (epc, since, until, n)
     cross join unnest(case
-        when exists (select from tracking.tag x where x.tenant_id = $1)
-        then tracking._tags_of($1, s.epc) else array[s.epc]
+        when exists (select from tracking.tag x where x.tenant_id = _scans.tenant_id)
+        then tracking._tags_of(tenant_id, s.epc) else array[s.epc]
     end) t (tag)
     cross join lateral (
         select null::integer, interval '0', s.since, s.until
@@ -100,28 +104,32 @@ create or replace function tracking._reads(
         select c.epc, d.device_id, tstzrange(c.since, c.until) as during
         from tracking.correction c
         left join iot.device d on (d.tenant_id, d.name) = (c.tenant_id, c.device)
-        where c.tenant_id = $1 and c.action = 'ignore_reads' and c.undone_at is null
+        where c.tenant_id = _reads.tenant_id and c.action = 'ignore_reads' and c.undone_at is null
             and (c.device is null or d.device_id is not null)
     ), clocks as materialized (
-        select * from iot._clocks($1)
+        select * from iot._clocks(tenant_id)
     ), reads as (
         select s.n, s.tag, r.*, r.device_at + s.shift as read_at
         from (
             select x.*, exists (select from ignored i where coalesce(i.epc, x.tag) = x.tag) as doubt
-            from tracking._scans($1, epcs, sinces, untils) x
+            from tracking._scans(tenant_id, epcs, sinces, untils) x
             offset 0
         ) s
         cross join lateral (
             select x.read_at as device_at, x.device_id, x.antenna, x.rssi
             from iot.tag_read x
-            where x.tenant_id = $1 and x.epc = s.tag collate "C"
+            where x.tenant_id = _reads.tenant_id and x.epc = s.tag collate "C"
                 and x.read_at between s.since and s.until
                 and case
                     when s.device_id is not null then x.device_id = s.device_id
                         and x.read_at + s.shift
-                            between (select core._setting($1, 'core.earliest_time')::timestamptz)
+                            between (
+                                select core._setting(
+                                    _reads.tenant_id, 'core.earliest_time'
+                                )::timestamptz
+                            )
                             and x.received_at + (
-                                select core._span_setting($1, 'core.clock_tolerance')
+                                select core._span_setting(_reads.tenant_id, 'core.clock_tolerance')
                             )
                     when exists (select from clocks) then not exists (
                         select from clocks k
@@ -143,7 +151,7 @@ create or replace function tracking._reads(
         r.n, r.read_at, z.location_id, r.device_id, r.antenna, r.rssi, r.tag collate "C",
         r.device_at
     from reads r
-    join tracking._zones($1) z
+    join tracking._zones(tenant_id) z
         on z.device_id = r.device_id and coalesce(z.antenna, r.antenna) = r.antenna
         and z.since <= r.read_at and (r.rssi < z.min_rssi) is not true
     order by
@@ -186,15 +194,15 @@ $$;
 create or replace function tracking._corrected_items(tenant_id integer, items jsonb)
 returns jsonb language plpgsql stable as $$
 begin
-    if not exists (select from iot.clock c where c.tenant_id = $1)
-        and not exists (select from tracking.tag t where t.tenant_id = $1)
+    if not exists (select from iot.clock c where c.tenant_id = _corrected_items.tenant_id)
+        and not exists (select from tracking.tag t where t.tenant_id = _corrected_items.tenant_id)
     then
         return items;
     end if;
     return (
-        with clocks as materialized (select * from iot._clocks($1))
+        with clocks as materialized (select * from iot._clocks(tenant_id))
         select coalesce(jsonb_agg(jsonb_build_array(
-            tracking._asset_of($1, i.tag), i.since + least(c.least_shift, c.plain),
+            tracking._asset_of(tenant_id, i.tag), i.since + least(c.least_shift, c.plain),
             i.until + greatest(c.most_shift, c.plain), i.device
         )), '[]')
         from (

@@ -10,7 +10,8 @@ create or replace function tracking._defer(
     tenant_id integer, processor text, epcs text[], sinces timestamptz[]
 ) returns void language sql as $$
     insert into tracking.backlog as b (tenant_id, processor, epc, since)
-    select $1, $2, d.epc, min(d.since) from unnest(epcs, sinces) d (epc, since) group by d.epc
+    select tenant_id, processor, d.epc, min(d.since) from unnest(epcs, sinces) d (epc, since)
+    group by d.epc
     on conflict on constraint backlog_pkey do update set since = excluded.since
     where excluded.since < b.since
 $$;
@@ -23,7 +24,7 @@ create or replace function tracking._resume(
         delete from tracking.backlog
         where ctid = any(array(
             select b.ctid from tracking.backlog b
-            where (b.tenant_id, b.processor) = ($1, $2 collate "C")
+            where (b.tenant_id, b.processor) = (_resume.tenant_id, _resume.processor collate "C")
             order by b.since desc
             limit 1000
         ))
@@ -36,7 +37,9 @@ create or replace function tracking._has_backlog(tenant_id integer, processor te
 returns boolean language plpgsql stable as $$
 begin
     return exists (
-        select from tracking.backlog b where (b.tenant_id, b.processor) = ($1, $2 collate "C")
+        select from tracking.backlog b
+        where (b.tenant_id, b.processor)
+            = (_has_backlog.tenant_id, _has_backlog.processor collate "C")
     );
 end
 $$;
@@ -47,7 +50,6 @@ create or replace function tracking._fit_round(
     tenant_id integer, processor text, inout epcs text[], inout sinces timestamptz[],
     out untils timestamptz[], out deferred boolean
 ) language plpgsql as $$
-#variable_conflict use_variable
 declare
     horizon timestamptz := iot._horizon(tenant_id);
     cut record;
@@ -58,7 +60,7 @@ begin
     from tracking._scans(tenant_id, epcs, sinces, untils) s
     cross join lateral (
         select x.read_at from iot.tag_read x
-        where x.tenant_id = tenant_id and x.epc = s.tag collate "C"
+        where x.tenant_id = _fit_round.tenant_id and x.epc = s.tag collate "C"
             and x.read_at between s.since and s.until
         order by x.read_at
         offset 0

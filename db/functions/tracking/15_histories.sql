@@ -23,14 +23,15 @@ create or replace function tracking._spans(
     from unnest(epcs, sinces, untils) with ordinality t (epc, since, until, n)
     left join lateral (
         select x as old from tracking.asset x
-        where x.tenant_id = $1 and x.epc = t.epc collate "C"
+        where x.tenant_id = _spans.tenant_id and x.epc = t.epc collate "C"
         limit 1
     ) a on true
     left join lateral (
         select x.*, x.device_id is null and x.moved_at + bounce > t.since as is_partial
         from tracking.movement x
         where (a.old).last_seen_at >= t.since
-            and x.tenant_id = $1 and x.epc = t.epc collate "C" and x.moved_at < t.since
+            and x.tenant_id = _spans.tenant_id and x.epc = t.epc collate "C"
+            and x.moved_at < t.since
         order by x.moved_at desc
         limit 1
     ) m on true
@@ -84,7 +85,6 @@ create or replace function tracking._work_out(
     out old_assets tracking.asset[], out new_assets tracking.asset[],
     out old_movements tracking.movement[], out new_movements tracking.movement[], out revised jsonb
 ) language plpgsql stable as $$
-#variable_conflict use_variable
 declare
     span interval := core._span_setting(tenant_id, 'tracking.evidence_window');
     ratio numeric := 10 ^ (core._setting(tenant_id, 'tracking.evidence_lead')::float8 / 10);
@@ -107,7 +107,7 @@ begin
             r.n, array_agg(r.read_at) as times, array_agg(r.location_id) as places,
             array_agg(r.rssi) as rssis, array_agg(r.device_id) as devices,
             array_agg(r.antenna) as antennas,
-            max(r.read_at) filter (where r.read_at <= untils[r.n]) as last_read_at
+            max(r.read_at) filter (where r.read_at <= _work_out.untils[r.n]) as last_read_at
         from reach c, tracking._reads(tenant_id, epcs, c.sinces, c.untils) r
         group by r.n
     ), judged as materialized (
@@ -128,7 +128,7 @@ begin
             case when j.late or (j.moves <> '{}' and (j.old).last_seen_at >= j.since - bounce)
             then array(
                 select m from tracking.movement m
-                where m.tenant_id = tenant_id and m.epc = j.epc collate "C"
+                where m.tenant_id = _work_out.tenant_id and m.epc = j.epc collate "C"
                     and m.moved_at between j.since - bounce and j.until
                     and (m.withdrawn_at < j.since) is not true
                 order by m.moved_at
@@ -179,28 +179,35 @@ $$;
 create or replace function tracking._settle_assets(
     tenant_id integer, epcs text[], sinces timestamptz[], untils timestamptz[]
 ) returns jsonb language plpgsql as $$
-#variable_conflict use_variable
 declare
     change record := tracking._work_out(tenant_id, epcs, sinces, untils);
 begin
     delete from tracking.movement where ctid = any(array(
         select (
             select m.ctid from tracking.movement m
-            where (m.tenant_id, m.epc, m.moved_at) = (tenant_id, o.epc, o.moved_at)
+            where (m.tenant_id, m.epc, m.moved_at) = (_settle_assets.tenant_id, o.epc, o.moved_at)
         )
         from unnest(change.old_movements) o
     ));
-    insert into tracking.movement select * from unnest(change.new_movements);
+    insert into tracking.movement (
+        tenant_id, from_location_id, moved_at, to_location_id, epc, device_id, withdrawn_at, reads,
+        rssi, lead_db, antenna
+    ) select * from unnest(change.new_movements);
 
     delete from tracking.asset where ctid = any(array(
-        select (select a.ctid from tracking.asset a where (a.tenant_id, a.epc) = (tenant_id, l.epc))
+        select (
+            select a.ctid from tracking.asset a
+            where (a.tenant_id, a.epc) = (_settle_assets.tenant_id, l.epc)
+        )
         from (
             select o.epc from unnest(change.old_assets) o
             except
             select n.epc from unnest(change.new_assets) n
         ) l
     ));
-    insert into tracking.asset select * from unnest(change.new_assets)
+    insert into tracking.asset (
+        tenant_id, location_id, last_seen_at, first_seen_at, first_location_id, epc, epc_uri
+    ) select * from unnest(change.new_assets)
     on conflict on constraint asset_pkey do update set
         location_id = excluded.location_id, last_seen_at = excluded.last_seen_at,
         first_location_id = excluded.first_location_id, first_seen_at = excluded.first_seen_at;
@@ -215,7 +222,8 @@ begin
         ) flow
         group by flow.location_id
     ) net
-    where l.tenant_id = tenant_id and l.location_id = net.location_id and net.assets <> 0;
+    where l.tenant_id = _settle_assets.tenant_id and l.location_id = net.location_id
+        and net.assets <> 0;
     return coalesce(change.revised, '[]');
 end
 $$;

@@ -3,7 +3,6 @@
 -- their assets from `since` on. Returns the searches that have further to go.
 create or replace function tracking._search_reads(tenant_id integer, searches jsonb)
 returns jsonb language plpgsql as $$
-#variable_conflict use_variable
 declare
     search record;
     batch record;
@@ -24,7 +23,7 @@ begin
                 select r.epc, count(*) as reads, max(r.read_at) as last_at
                 from (
                     select x.epc, x.read_at from iot.tag_read x
-                    where (x.tenant_id, x.device_id) = (tenant_id, search.device)
+                    where (x.tenant_id, x.device_id) = (_search_reads.tenant_id, search.device)
                         and x.read_at > search.after
                     order by x.read_at
                     fetch first (room) rows with ties
@@ -55,7 +54,6 @@ create or replace function tracking._track_round(tenant_id integer, items jsonb)
 returns jsonb language plpgsql
 set jit = off set enable_seqscan = off set enable_bitmapscan = off
 set plan_cache_mode = force_generic_plan set work_mem = '32MB' as $$
-#variable_conflict use_variable
 declare
     span interval := core._span_setting(tenant_id, 'tracking.evidence_window');
     others jsonb := jsonb_path_query_array(items, 'strict $[*] ? (@.type() == "object")');
@@ -135,13 +133,13 @@ returns jsonb language sql stable as $$
     ), '[]')
     from iot.device d
     cross join lateral (
-        select coalesce($3, '-infinity') - interval '1 microsecond'
-            - core._span_setting($1, 'tracking.evidence_window')
+        select coalesce(_searches.since, '-infinity') - interval '1 microsecond'
+            - core._span_setting(_searches.tenant_id, 'tracking.evidence_window')
             - coalesce(max(greatest(c.clock_offset, -c.clock_offset)), '0') as since
         from tracking.correction c
-        where (c.tenant_id, c.action, c.device) = ($1, 'clock_offset', d.name)
+        where (c.tenant_id, c.action, c.device) = (_searches.tenant_id, 'clock_offset', d.name)
     ) s
-    where d.tenant_id = $1 and ($2 is null or d.name = $2)
+    where d.tenant_id = _searches.tenant_id and (device is null or d.name = device)
 $$;
 
 -- Has the worker rebuild those assets, and what the device saw as a camera.
@@ -162,7 +160,6 @@ $$;
 create or replace function tracking.replay(
     tenant text, since timestamptz default null, until timestamptz default null
 ) returns bigint language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
-#variable_conflict use_variable
 declare
     id integer := core._tenant_id(tenant);
     epcs text[];
@@ -182,7 +179,7 @@ begin
             select r.epc
             from iot._clocks(id) c
             join iot.tag_read r on (r.tenant_id, r.device_id) = (id, c.device_id)
-            where r.read_at between since - c.shift and until - c.shift
+            where r.read_at between replay.since - c.shift and replay.until - c.shift
         ) t
         union
         select m.epc from tracking.movement m

@@ -1,12 +1,12 @@
 create or replace function tracking._location_id(tenant_id integer, name text)
 returns integer language plpgsql as $$
-#variable_conflict use_variable
 declare
     id integer;
 begin
     perform core._checked_name('location', name), core._lock('tracking.reads', tenant_id);
     select l.location_id into id
-    from tracking.location l where l.tenant_id = tenant_id and l.name = name;
+    from tracking.location l
+    where l.tenant_id = _location_id.tenant_id and l.name = _location_id.name;
     if not found then
         insert into tracking.location (tenant_id, name) values (tenant_id, name)
         returning location_id into id;
@@ -18,7 +18,6 @@ $$;
 create or replace function tracking.set_min_rssi(
     tenant text, device text, min_rssi double precision
 ) returns void language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
-#variable_conflict use_variable
 declare
     id integer := core._tenant_id(tenant);
     previous real;
@@ -28,9 +27,10 @@ begin
         using errcode = 'WP400', hint = 'Give dBm, such as -70, or null for no minimum.';
     end if;
     perform core._checked_name('device', device), core._lock('tracking.reads', id);
-    delete from tracking.rssi_floor f where f.tenant_id = id and f.device = device
+    delete from tracking.rssi_floor f where f.tenant_id = id and f.device = set_min_rssi.device
     returning f.min_rssi into previous;
-    insert into tracking.rssi_floor select id, device, min_rssi where min_rssi is not null;
+    insert into tracking.rssi_floor (tenant_id, device, min_rssi)
+    select id, device, min_rssi where min_rssi is not null;
     if previous is distinct from min_rssi::real then
         perform tracking._queue_rebuild(id, device);
     end if;
@@ -51,7 +51,7 @@ begin
         raise exception 'there can be no antenna %', antenna
         using errcode = 'WP400', hint = 'Give its port, or null for the whole device.';
     end if;
-    insert into tracking.device_map as m
+    insert into tracking.device_map as m (tenant_id, device, antenna, since, location_id)
     values (
         id, core._checked_name('device', device), antenna, coalesce(since, '-infinity'),
         tracking._location_id(id, location)
@@ -73,13 +73,13 @@ comment on function tracking.map_device(text, text, text, integer, double precis
 create or replace function tracking.unmap_device(
     tenant text, device text, antenna integer default null
 ) returns boolean language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
-#variable_conflict use_variable
 declare
     id integer := core._tenant_id(tenant);
 begin
     perform core._lock('tracking.reads', id);
     delete from tracking.device_map m
-    where m.tenant_id = id and m.device = device and (antenna is null or m.antenna = antenna);
+    where m.tenant_id = id and m.device = unmap_device.device
+        and (unmap_device.antenna is null or m.antenna = unmap_device.antenna);
     if not found then
         return false;
     end if;

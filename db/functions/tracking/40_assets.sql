@@ -49,12 +49,12 @@ comment on view tracking.stock is 'Every location, and how many assets are at it
 
 create or replace function tracking._find_location(tenant_id integer, name text)
 returns integer language plpgsql stable strict as $$
-#variable_conflict use_variable
 declare
     id integer;
 begin
     select l.location_id into id
-    from tracking.location l where l.tenant_id = tenant_id and l.name = name;
+    from tracking.location l
+    where l.tenant_id = _find_location.tenant_id and l.name = _find_location.name;
     if not found then
         raise exception 'there is no location "%"', left(name, 200)
         using errcode = 'WP404', hint = 'The view tracking.stock lists the locations.';
@@ -66,12 +66,11 @@ $$;
 create or replace function tracking.get_asset(tenant text, epc text)
 returns tracking.assets language plpgsql stable security definer
 set search_path = pg_catalog, pg_temp as $$
-#variable_conflict use_variable
 declare
     wanted text := tracking._asset_of(core._tenant_id(tenant), upper(epc));
     asset tracking.assets;
 begin
-    select * into asset from tracking.assets a where a.tenant = tenant and a.epc = wanted;
+    select * into asset from tracking.assets a where a.tenant = get_asset.tenant and a.epc = wanted;
     if not found then
         raise exception 'there is no asset "%"', left(epc, 128)
         using errcode = 'WP404',
@@ -88,7 +87,6 @@ create or replace function tracking.list_assets(
     page_size integer default 100
 ) returns setof tracking.assets language plpgsql stable security definer
 set search_path = pg_catalog, pg_temp set plan_cache_mode = force_custom_plan as $$
-#variable_conflict use_variable
 declare
     id integer := core._tenant_id(tenant);
     place integer := tracking._find_location(id, location);
@@ -103,7 +101,8 @@ declare
     );
 begin
     return query
-    select * from tracking.assets a where a.tenant = tenant and a.epc = any(page) order by a.epc;
+    select * from tracking.assets a
+    where a.tenant = list_assets.tenant and a.epc = any(page) order by a.epc;
 end
 $$;
 comment on function tracking.list_assets(text, text, text, text, integer) is
@@ -115,7 +114,6 @@ create or replace function tracking.list_movements(
     after text default null, page_size integer default 100
 ) returns setof tracking.movements language plpgsql stable security definer
 set search_path = pg_catalog, pg_temp set plan_cache_mode = force_custom_plan as $$
-#variable_conflict use_variable
 declare
     id integer := core._tenant_id(tenant);
     place integer := tracking._find_location(id, location);

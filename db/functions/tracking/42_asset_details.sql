@@ -12,7 +12,6 @@ $$;
 create or replace function tracking.describe_asset(
     tenant text, epc text, name text default null, type text default null
 ) returns boolean language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
-#variable_conflict use_variable
 declare
     id integer := core._tenant_id(tenant);
 begin
@@ -24,8 +23,11 @@ begin
         id, tracking._asset_of(id, tracking._checked_epc(epc)), nullif(name, ''), nullif(type, '')
     )
     on conflict on constraint asset_detail_pkey do update set
-        name = nullif(coalesce(name, d.name), ''), type = nullif(coalesce(type, d.type), '')
-    where (coalesce(d.name, '') <> name or coalesce(d.type, '') <> type);
+        name = nullif(coalesce(describe_asset.name, d.name), ''),
+        type = nullif(coalesce(describe_asset.type, d.type), '')
+    where (
+        coalesce(d.name, '') <> describe_asset.name or coalesce(d.type, '') <> describe_asset.type
+    );
     return found;
 end
 $$;

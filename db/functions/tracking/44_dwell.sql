@@ -15,12 +15,12 @@ returns table (epc text, location_id integer, arrived_at timestamptz) language s
         order by x.moved_at desc
         limit 1
     ) m on true
-    where a.tenant_id = $1 and a.first_seen_at <= moment
+    where a.tenant_id = _stays_at.tenant_id and a.first_seen_at <= moment
 $$;
 
 create or replace function tracking.stock_at(tenant text, at timestamptz)
 returns table (location text, assets bigint) language plpgsql stable security definer
-set search_path = pg_catalog, pg_temp set plan_cache_mode = force_custom_plan set jit = off as $$
+set search_path = pg_catalog, pg_temp set plan_cache_mode = force_custom_plan as $$
 declare
     id integer := core._tenant_id(tenant);
 begin
@@ -43,7 +43,7 @@ create or replace function tracking.dwell_times(
     location text, assets bigint, stays bigint, open_stays bigint, mean_dwell interval,
     median_dwell interval, longest_dwell interval
 ) language plpgsql stable security definer
-set search_path = pg_catalog, pg_temp set plan_cache_mode = force_custom_plan set jit = off as $$
+set search_path = pg_catalog, pg_temp set plan_cache_mode = force_custom_plan as $$
 declare
     id integer := core._tenant_id(tenant);
 begin

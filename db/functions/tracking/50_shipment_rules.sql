@@ -72,7 +72,6 @@ $$;
 
 create or replace function tracking.set_location_role(tenant text, location text, role text)
 returns void language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
-#variable_conflict use_variable
 declare
     id integer := core._tenant_id(tenant);
     place integer;
@@ -86,7 +85,8 @@ begin
     place := tracking._location_id(id, location);
     delete from tracking.location_role r where (r.tenant_id, r.location_id) = (id, place)
     returning r.role into previous;
-    insert into tracking.location_role select id, place, role where role is not null;
+    insert into tracking.location_role (tenant_id, location_id, role)
+    select id, place, role where role is not null;
     if previous is distinct from role then
         perform tracking._queue_shipments(id);
     end if;

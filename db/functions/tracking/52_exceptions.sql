@@ -2,9 +2,8 @@
 create or replace function tracking._count(
     tenant_id integer, entity text, gone text[], come text[]
 ) returns void language plpgsql as $$
-#variable_conflict use_variable
 begin
-    insert into tracking.shipment_count as c
+    insert into tracking.shipment_count as c (tenant_id, entity, state, count)
     select tenant_id, entity, f.state, sum(f.step)
     from (select unnest(gone), -1 union all select unnest(come), 1) f (state, step)
     group by f.state
@@ -15,11 +14,10 @@ $$;
 
 create or replace function tracking._is_dismissed(tenant_id integer, kind text, subject text)
 returns boolean language plpgsql stable as $$
-#variable_conflict use_variable
 begin
     return exists (
         select from tracking.correction c
-        where c.tenant_id = tenant_id and c.exception = kind || ' ' || subject
+        where c.tenant_id = _is_dismissed.tenant_id and c.exception = kind || ' ' || subject
             and c.undone_at is null
     );
 end
@@ -29,14 +27,13 @@ $$;
 create or replace function tracking._replace_exceptions(
     tenant_id integer, owners text[], findings tracking.finding[]
 ) returns void language plpgsql as $$
-#variable_conflict use_variable
 declare
     gone text[];
     come text[];
 begin
     with cleared as (
         delete from tracking.exception e
-        where e.tenant_id = tenant_id and e.owner = any(owners)
+        where e.tenant_id = _replace_exceptions.tenant_id and e.owner = any(owners)
             and (e.owner, e.kind, e.subject)
                 not in (select f.owner, f.kind, f.subject from unnest(findings) f)
         returning e.kind, e.dismissed

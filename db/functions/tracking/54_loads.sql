@@ -9,7 +9,8 @@ returns table (listing iot.listing, ship_at timestamptz, rank bigint) language s
             select h.ship_at
             from iot.listing h
             cross join lateral (
-                select * from iot.file x where (x.tenant_id, x.file_id) = ($1, h.file_id) limit 1
+                select * from iot.file x
+                where (x.tenant_id, x.file_id) = (_listings.tenant_id, h.file_id) limit 1
             ) g
             where (h.tenant_id, h.load_number) = (l.tenant_id, l.load_number)
                 and h.issued_at > l.issued_at - span and h.issued_at < l.issued_at + span
@@ -26,7 +27,7 @@ returns table (listing iot.listing, ship_at timestamptz, rank bigint) language s
     cross join lateral (
         select * from iot.file x where (x.tenant_id, x.file_id) = (l.tenant_id, l.file_id) limit 1
     ) f
-    where l.tenant_id = $1 and l.load_number = any(numbers)
+    where l.tenant_id = _listings.tenant_id and l.load_number = any(numbers)
 $$;
 
 -- The loads that some numbers stand for. Listings whose ship times follow one another within the
@@ -39,7 +40,7 @@ returns setof tracking.load_plan language sql stable as $$
             x.ship_at - lag(x.ship_at) over (
                 partition by (x.listing).load_number order by x.ship_at
             ) >= span as is_reuse
-        from tracking._listings($1, numbers, span) x
+        from tracking._listings(tenant_id, numbers, span) x
         where x.ship_at is not null
     ), numbered as (
         select d.*, count(*) filter (where d.is_reuse) over (
@@ -71,15 +72,15 @@ returns setof tracking.load_plan language sql stable as $$
     select
         (
             select min(o.load_id) from tracking.load o
-            where (o.tenant_id, o.load_number) = ($1, l.load_number)
+            where (o.tenant_id, o.load_number) = (_plan_loads.tenant_id, l.load_number)
                 and o.first_ship_at between l.first_at and l.last_at
         ),
         l.load_number, l.first_at, l.ship_at,
         coalesce((
             select case c.action when 'ship_load' then 'shipped' else 'cancelled' end
             from tracking.correction c
-            where (c.tenant_id, c.load_number) = ($1, l.load_number) and c.undone_at is null
-                and c.effective_at between l.first_at and l.last_at
+            where (c.tenant_id, c.load_number) = (_plan_loads.tenant_id, l.load_number)
+                and c.undone_at is null and c.effective_at between l.first_at and l.last_at
             order by c.correction_id desc
             limit 1
         ), l.status, 'planned'),
@@ -89,12 +90,14 @@ $$;
 
 create or replace function tracking._add_loads(tenant_id integer, plans tracking.load_plan[])
 returns bigint[] language plpgsql as $$
-#variable_conflict use_variable
 declare
     ids bigint[];
 begin
     with loads as (
-        insert into tracking.load as l
+        insert into tracking.load as l (
+            tenant_id, load_id, load_number, first_ship_at, ship_at, status, destination, trailer,
+            declared_stacks, file_id, listing_ids
+        )
         select
             tenant_id,
             coalesce(p.load_id, nextval(pg_get_serial_sequence('tracking.load', 'load_id'))),
@@ -103,15 +106,17 @@ begin
         from unnest(plans) p
         returning l.*
     ), stacks as (
-        insert into tracking.stack
+        insert into tracking.stack (
+            tenant_id, load_id, oblpn, ship_at, destination, baskets_expected
+        )
         select
-            tenant_id, l.load_id, s.oblpn, l.ship_at,
+            _add_loads.tenant_id, l.load_id, s.oblpn, l.ship_at,
             coalesce(min(s.destination collate "C"), l.destination collate "C"), max(s.baskets)
         from loads l
         cross join unnest(l.listing_ids) i (listing_id)
         cross join lateral (
             select * from iot.listing y
-            where (y.tenant_id, y.listing_id) = (tenant_id, i.listing_id)
+            where (y.tenant_id, y.listing_id) = (_add_loads.tenant_id, i.listing_id)
             offset 0
         ) x
         cross join jsonb_to_recordset(x.stacks)
@@ -128,7 +133,9 @@ $$;
 create or replace function tracking._review_listings(
     tenant_id integer, numbers text[], span interval
 ) returns void language sql as $$
-    select tracking._replace_exceptions($1, array(select 'number ' || unnest(numbers)), array(
+    select tracking._replace_exceptions(tenant_id, array(
+        select 'number ' || unnest(numbers)
+    ), array(
         select (
             'number ' || l.load_number, 'missing_ship_time', l.load_number || ' ' || f.digest,
             max(l.issued_at),
@@ -138,10 +145,11 @@ create or replace function tracking._review_listings(
             ),
             null, null, null, null
         )::tracking.finding
-        from tracking._listings($1, numbers, span) x
+        from tracking._listings(tenant_id, numbers, span) x
         cross join lateral (select (x.listing).*) l
         cross join lateral (
-            select * from iot.file y where (y.tenant_id, y.file_id) = ($1, l.file_id) limit 1
+            select * from iot.file y
+            where (y.tenant_id, y.file_id) = (_review_listings.tenant_id, l.file_id) limit 1
         ) f
         where x.ship_at is null
         group by l.load_number, f.digest
@@ -154,7 +162,6 @@ create or replace function tracking._settle_loads(
     tenant_id integer, numbers text[], span interval,
     out load_ids bigint[], out stacks tracking.stack[]
 ) language plpgsql as $$
-#variable_conflict use_variable
 declare
     plans tracking.load_plan[];
     stale bigint[];
@@ -167,7 +174,7 @@ begin
             l.load_id, l.load_number, l.first_ship_at, l.ship_at, l.status, l.destination,
             l.trailer, l.declared_stacks, l.file_id, l.listing_ids
         from tracking.load l
-        where l.tenant_id = tenant_id and l.load_number = any(numbers)
+        where l.tenant_id = _settle_loads.tenant_id and l.load_number = any(numbers)
     )
     select
         array(select p::tracking.load_plan from (table planned except table stored) p),
@@ -175,16 +182,19 @@ begin
     into plans, stale;
 
     stacks := array(
-        select s from tracking.stack s where s.tenant_id = tenant_id and s.load_id = any(stale)
+        select s from tracking.stack s
+        where s.tenant_id = _settle_loads.tenant_id and s.load_id = any(stale)
     );
     with gone as (
-        delete from tracking.load l where l.tenant_id = tenant_id and l.load_id = any(stale)
+        delete from tracking.load l
+        where l.tenant_id = _settle_loads.tenant_id and l.load_id = any(stale)
         returning l.state
     )
     select array(select g.state from gone g) into states;
     load_ids := tracking._add_loads(tenant_id, plans) || stale;
     stacks := stacks || array(
-        select s from tracking.stack s where s.tenant_id = tenant_id and s.load_id = any(load_ids)
+        select s from tracking.stack s
+        where s.tenant_id = _settle_loads.tenant_id and s.load_id = any(load_ids)
     );
     perform tracking._count(
         tenant_id, 'load', states, array_fill('planned'::text, array[cardinality(plans)])

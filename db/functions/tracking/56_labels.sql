@@ -4,11 +4,11 @@ create or replace function tracking._plan_labels(
     tenant_id integer, images text[], rules tracking.shipment_rules
 ) returns setof tracking.label language sql stable as $$
     select
-        $1, c.image, c.read_at, w.oblpn,
+        tenant_id, c.image, c.read_at, w.oblpn,
         (
             select m.location_id
             from tracking.device_map m
-            where (m.tenant_id, m.device) = ($1, c.device)
+            where (m.tenant_id, m.device) = (_plan_labels.tenant_id, c.device)
                 and m.antenna is null and m.since <= c.read_at
             order by m.since desc
             limit 1
@@ -16,16 +16,17 @@ create or replace function tracking._plan_labels(
         s.load_id, s.destination, s.ship_at, s.status, null
     from (select distinct unnest(images) collate "C" as image) i
     cross join lateral (
-        select x.image, x.oblpn, d.name as device, iot._true_time($1, d.name, x.read_at) as read_at
+        select x.image, x.oblpn, d.name as device,
+            iot._true_time(_plan_labels.tenant_id, d.name, x.read_at) as read_at
         from iot.camera_read x
         join iot.device d using (tenant_id, device_id)
-        where (x.tenant_id, x.image) = ($1, i.image)
+        where (x.tenant_id, x.image) = (_plan_labels.tenant_id, i.image)
         limit 1
     ) c
     left join lateral (
         select k.action, k.oblpn
         from tracking.correction k
-        where (k.tenant_id, k.image) = ($1, c.image) and k.undone_at is null
+        where (k.tenant_id, k.image) = (_plan_labels.tenant_id, c.image) and k.undone_at is null
             and k.action in ('relabel', 'ignore_label')
         order by k.correction_id desc
         limit 1
@@ -35,9 +36,10 @@ create or replace function tracking._plan_labels(
         select x.load_id, x.destination, x.ship_at, l.status
         from tracking.stack x
         cross join lateral (
-            select * from tracking.load o where (o.tenant_id, o.load_id) = ($1, x.load_id) limit 1
+            select * from tracking.load o
+            where (o.tenant_id, o.load_id) = (_plan_labels.tenant_id, x.load_id) limit 1
         ) l
-        where (x.tenant_id, x.oblpn) = ($1, w.oblpn)
+        where (x.tenant_id, x.oblpn) = (_plan_labels.tenant_id, w.oblpn)
             and x.ship_at between c.read_at - rules.pack_after and c.read_at + rules.pack_before
         order by
             l.status = 'cancelled', abs(extract(epoch from x.ship_at - c.read_at)),
@@ -54,7 +56,8 @@ returns table (row_id tid, label tracking.label) language sql stable as $$
     select l.*
     from (select distinct unnest(images) collate "C" as image) i
     cross join lateral (
-        select x.ctid, x from tracking.label x where (x.tenant_id, x.image) = ($1, i.image) limit 1
+        select x.ctid, x from tracking.label x
+        where (x.tenant_id, x.image) = (_find_labels.tenant_id, i.image) limit 1
     ) l
 $$;
 
@@ -62,7 +65,6 @@ $$;
 create or replace function tracking._settle_labels(
     tenant_id integer, images text[], rules tracking.shipment_rules
 ) returns tracking.label[] language plpgsql as $$
-#variable_conflict use_variable
 declare
     stale tracking.label[];
     fresh tracking.label[];
@@ -74,7 +76,7 @@ begin
             p.tenant_id, p.image, p.read_at, p.oblpn, p.location_id, p.load_id, p.destination,
             p.due_at, p.load_status, (
                 select l.waiting from tracking.label l
-                where (l.tenant_id, l.image) = (tenant_id, p.image)
+                where (l.tenant_id, l.image) = (_settle_labels.tenant_id, p.image)
             )
         from tracking._plan_labels(tenant_id, images, rules) p
     )
@@ -85,9 +87,14 @@ begin
 
     delete from tracking.label where ctid = any(array(
         select f.row_id
-        from tracking._find_labels(tenant_id, array(select s.image from unnest(stale) s)) f
+        from tracking._find_labels(
+            _settle_labels.tenant_id, array(select s.image from unnest(stale) s)
+        ) f
     ));
-    insert into tracking.label select * from unnest(fresh);
+    insert into tracking.label (
+        tenant_id, image, read_at, oblpn, location_id, load_id, destination, due_at, load_status,
+        waiting
+    ) select * from unnest(fresh);
     return stale || fresh;
 end
 $$;
@@ -108,7 +115,6 @@ $$;
 create or replace function tracking._review_labels(
     tenant_id integer, images text[], retried text[], span interval
 ) returns void language plpgsql as $$
-#variable_conflict use_variable
 declare
     turned text[];
     waiting tracking.label[];
@@ -118,7 +124,8 @@ begin
             when l.load_id is null then 'missing_stack'
             when not exists (
                 select from tracking.trip t
-                where (t.tenant_id, t.oblpn) = (tenant_id, l.oblpn) and t.load_id = l.load_id
+                where (t.tenant_id, t.oblpn) = (_review_labels.tenant_id, l.oblpn)
+                    and t.load_id = l.load_id
                     and t.packed_at > l.read_at - span and t.packed_at < l.read_at + span
                 offset 0
             ) then 'no_baskets'
@@ -141,7 +148,7 @@ begin
         select unnest(images) except select w.image from unnest(waiting) w
     ));
     perform core._fail(
-        'tracking.shipments', tenant_id, w.image, jsonb_build_object('id', w.image),
+        'tracking.shipments', _review_labels.tenant_id, w.image, jsonb_build_object('id', w.image),
         w.waiting || ': ' || tracking._waiting_reason(w)
     )
     from unnest(waiting) w

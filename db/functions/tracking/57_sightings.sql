@@ -8,8 +8,8 @@ language plpgsql stable rows 20 as $$
 begin
     return query
     select z.device_id, p.location_id, p.role, p.has_labels
-    from (select distinct x.device_id, x.location_id from tracking._zones($1) x) z
-    join tracking._places($1) p using (location_id)
+    from (select distinct x.device_id, x.location_id from tracking._zones(tenant_id) x) z
+    join tracking._places(tenant_id) p using (location_id)
     where p.role in ('shipping', 'returns') or p.has_labels;
 end
 $$;
@@ -18,14 +18,14 @@ create or replace function tracking._places(tenant_id integer)
 returns table (location_id integer, role text, has_labels boolean) language sql stable as $$
     select p.location_id, (
         select r.role from tracking.location_role r
-        where (r.tenant_id, r.location_id) = ($1, p.location_id)
+        where (r.tenant_id, r.location_id) = (_places.tenant_id, p.location_id)
     ), exists (
         select from tracking.label l
-        where (l.tenant_id, l.location_id) = ($1, p.location_id)
+        where (l.tenant_id, l.location_id) = (_places.tenant_id, p.location_id)
         offset 0
     )
     from tracking.location p
-    where p.tenant_id = $1
+    where p.tenant_id = _places.tenant_id
     offset 0
 $$;
 
@@ -37,23 +37,24 @@ create or replace function tracking._sightings(
 ) returns table (
     n bigint, read_at timestamptz, location_id integer, rssi real, kind text, has_labels boolean
 ) language sql stable as $$
-    with places as materialized (select * from tracking._places($1))
+    with places as materialized (select * from tracking._places(tenant_id))
     select r.n, r.read_at, r.location_id, r.rssi, case
         when p.role not in ('shipping', 'returns') or p.role is null
             then case when rules.weighs and p.role is distinct from 'outside' then 'indoors' end
         when not rules.weighs then p.role
         else coalesce((
             select case d.direction when 'out' then 'shipping' else 'returns' end
-            from iot._direction_near($1, r.tag, r.device_id, r.device_at) d
+            from iot._direction_near(tenant_id, r.tag, r.device_id, r.device_at) d
         ), p.role)
     end, p.has_labels
-    from tracking._reads($1, epcs, sinces, untils) r
+    from tracking._reads(tenant_id, epcs, sinces, untils) r
     join places p using (location_id)
     where case
         when rules.weighs then r.location_id = (
             select j.location_id
             from tracking.asset a, tracking._place_at(a, r.read_at) j
-            where (a.tenant_id, a.epc) = ($1, epcs[r.n] collate "C") and r.read_at <= a.last_seen_at
+            where (a.tenant_id, a.epc) = (_sightings.tenant_id, epcs[r.n] collate "C")
+                and r.read_at <= a.last_seen_at
         )
         else rules.prefixes = '{}' or tracking._passes_filter(epcs[r.n], null, rules.prefixes)
     end
@@ -100,5 +101,5 @@ create or replace function tracking._labels_near(
             and x.read_at between since - 2 * span and since + span
         limit 1
     ) l
-    where (a.tenant_id, a.epc) = ($1, $2 collate "C")
+    where (a.tenant_id, a.epc) = (_labels_near.tenant_id, _labels_near.epc collate "C")
 $$;

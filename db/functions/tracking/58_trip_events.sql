@@ -11,7 +11,8 @@ language sql stable as $$
     with baskets as materialized (
         select b.*, b.since - case
             when not rules.weighs or exists (
-                select from tracking._labels_near($1, b.epc, b.since, rules.pack_window) offset 0
+                select from tracking._labels_near(tenant_id, b.epc, b.since, rules.pack_window)
+                offset 0
             ) then 3 * rules.pack_window else '0'
         end as first_at
         from unnest(epcs, sinces, untils) with ordinality b (epc, since, until, n)
@@ -23,18 +24,18 @@ language sql stable as $$
                 array_agg(b.until + 3 * rules.pack_window order by b.n) as untils
             from baskets b
         ) c
-        cross join tracking._sightings($1, epcs, c.sinces, c.untils, rules) s
+        cross join tracking._sightings(tenant_id, epcs, c.sinces, c.untils, rules) s
     ), words as materialized (
         select b.n, c.action, c.image, c.effective_at, c.correction_id
         from baskets b
         cross join unnest(case
-            when exists (select from tracking.tag x where x.tenant_id = $1)
-            then tracking._tags_of($1, b.epc) else array[b.epc]
+            when exists (select from tracking.tag x where x.tenant_id = _trip_events.tenant_id)
+            then tracking._tags_of(tenant_id, b.epc) else array[b.epc]
         end) t (tag)
         cross join lateral (
             select * from tracking.correction x
-            where (x.tenant_id, x.epc) = ($1, t.tag collate "C") and x.undone_at is null
-                and x.action not in ('ignore_reads', 'retag')
+            where (x.tenant_id, x.epc) = (_trip_events.tenant_id, t.tag collate "C")
+                and x.undone_at is null and x.action not in ('ignore_reads', 'retag')
             offset 0
         ) c
     ), claims as (
@@ -52,7 +53,8 @@ language sql stable as $$
                     x.image, x.read_at, x as label,
                     greatest(r.read_at - x.read_at, x.read_at - r.read_at) as distance
                 from tracking.label x
-                where (x.tenant_id, x.location_id) = ($1, r.location_id) and x.read_at
+                where (x.tenant_id, x.location_id) = (_trip_events.tenant_id, r.location_id)
+                    and x.read_at
                     between r.read_at - rules.pack_window and r.read_at + rules.pack_window
                 offset 0
             ) l
@@ -65,7 +67,7 @@ language sql stable as $$
             from words w
             cross join lateral (
                 select x.image, x.read_at, x as label from tracking.label x
-                where (x.tenant_id, x.image) = ($1, w.image)
+                where (x.tenant_id, x.image) = (_trip_events.tenant_id, w.image)
                 offset 0
             ) l
         ) c
@@ -121,7 +123,7 @@ create or replace function tracking._baskets_of_reads(
     tenant_id integer, items jsonb, rules tracking.shipment_rules
 ) returns table (epc text, since timestamptz) language sql stable as $$
     with zones as materialized (
-        select * from tracking._watched_zones($1)
+        select * from tracking._watched_zones(tenant_id)
     ), spans as materialized (
         select
             (i ->> 0) collate "C" as epc,
@@ -141,7 +143,7 @@ create or replace function tracking._baskets_of_reads(
     from visits v
     where v.has_labels and exists (
         select from tracking.label l
-        where (l.tenant_id, l.location_id) = ($1, v.location_id)
+        where (l.tenant_id, l.location_id) = (_baskets_of_reads.tenant_id, v.location_id)
             and l.read_at between v.since - rules.pack_window and v.until + rules.pack_window
         offset 0
     )
@@ -150,7 +152,7 @@ create or replace function tracking._baskets_of_reads(
     from visits v
     left join lateral (
         select x as trip from tracking.trip x
-        where (x.tenant_id, x.epc) = ($1, v.epc)
+        where (x.tenant_id, x.epc) = (_baskets_of_reads.tenant_id, v.epc)
         order by x.started_at desc
         limit 1
     ) t on true
@@ -165,19 +167,19 @@ create or replace function tracking._baskets_of_labels(
         select distinct l.image, l.oblpn, l.location_id, l.read_at from unnest(labels) l
     ), readers as materialized (
         select distinct z.device_id, z.location_id, k.shift
-        from tracking._zones($1) z
+        from tracking._zones(tenant_id) z
         cross join lateral (
             select interval '0' as shift
             union all
-            select x.shift from iot._clocks($1) x where x.device_id = z.device_id
+            select x.shift from iot._clocks(tenant_id) x where x.device_id = z.device_id
         ) k
     )
-    select tracking._asset_of($1, r.epc), c.read_at - 2 * span
+    select tracking._asset_of(tenant_id, r.epc), c.read_at - 2 * span
     from changed c
     cross join lateral (select * from readers x where x.location_id = c.location_id offset 0) z
     cross join lateral (
         select distinct x.epc from iot.tag_read x
-        where (x.tenant_id, x.device_id) = ($1, z.device_id)
+        where (x.tenant_id, x.device_id) = (_baskets_of_labels.tenant_id, z.device_id)
             and x.read_at between c.read_at - z.shift - span and c.read_at - z.shift + span
         offset 0
     ) r
@@ -186,9 +188,10 @@ create or replace function tracking._baskets_of_labels(
     from changed c
     cross join lateral (
         select t.epc from tracking.trip t
-        where (t.tenant_id, t.oblpn, t.packed_at) = ($1, c.oblpn, c.read_at)
+        where (t.tenant_id, t.oblpn, t.packed_at)
+            = (_baskets_of_labels.tenant_id, c.oblpn, c.read_at)
         union all
-        select tracking._asset_of($1, k.epc) from tracking.correction k
-        where (k.tenant_id, k.image) = ($1, c.image) and k.epc is not null
+        select tracking._asset_of(_baskets_of_labels.tenant_id, k.epc) from tracking.correction k
+        where (k.tenant_id, k.image) = (_baskets_of_labels.tenant_id, c.image) and k.epc is not null
     ) b
 $$;

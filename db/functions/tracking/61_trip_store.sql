@@ -1,11 +1,10 @@
 create or replace function tracking._count_cycles(
     tenant_id integer, stale tracking.trip[], fresh tracking.trip[]
 ) returns void language plpgsql as $$
-#variable_conflict use_variable
 begin
-    insert into tracking.cycle_day as c
+    insert into tracking.cycle_day as c (tenant_id, day, destination, returned, inferred, seconds)
     select
-        tenant_id, t.ended_on, coalesce(t.destination, ''),
+        _count_cycles.tenant_id, t.ended_on, coalesce(t.destination, ''),
         coalesce(sum(t.step) filter (where t.state = 'returned'), 0),
         coalesce(sum(t.step) filter (where t.state = 'inferred'), 0),
         coalesce(sum(t.step * extract(epoch from t.ended_at - t.shipped_at))
@@ -74,7 +73,6 @@ create or replace function tracking._settle_trips(
     tenant_id integer, epcs text[], sinces timestamptz[], untils timestamptz[],
     rules tracking.shipment_rules, out stale tracking.trip[], out fresh tracking.trip[]
 ) language plpgsql as $$
-#variable_conflict use_variable
 declare
     last integer := cardinality(epcs);
     stored tracking.trip[] := array(
@@ -82,11 +80,11 @@ declare
         from unnest(epcs, sinces, untils) b (epc, since, until)
         cross join lateral (
             select x as trip, x.ended_at from tracking.trip x
-            where (x.tenant_id, x.epc) = (tenant_id, b.epc collate "C")
+            where (x.tenant_id, x.epc) = (_settle_trips.tenant_id, b.epc collate "C")
                 and x.started_at between b.since and b.until
             union all (
                 select x, x.ended_at from tracking.trip x
-                where (x.tenant_id, x.epc) = (tenant_id, b.epc collate "C")
+                where (x.tenant_id, x.epc) = (_settle_trips.tenant_id, b.epc collate "C")
                     and x.started_at < b.since
                 order by x.started_at desc
                 limit 1
@@ -113,11 +111,16 @@ begin
     delete from tracking.trip where ctid = any(array(
         select (
             select t.ctid from tracking.trip t
-            where (t.tenant_id, t.epc, t.started_at) = (tenant_id, s.epc, s.started_at)
+            where (t.tenant_id, t.epc, t.started_at)
+                = (_settle_trips.tenant_id, s.epc, s.started_at)
         )
         from unnest(stale) s
     ));
-    insert into tracking.trip select * from unnest(fresh);
+    insert into tracking.trip (
+        tenant_id, epc, started_at, packed_at, image, oblpn, pack_location_id, load_id, destination,
+        due_at, load_status, door_at, door_location_id, written_off_at, ended_at, ended_by,
+        end_location_id, shipped_at, state, ended_on, turned_back_at
+    ) select * from unnest(fresh);
     perform tracking._count_cycles(tenant_id, stale, fresh);
     perform tracking._replace_exceptions(
         tenant_id,

@@ -1,7 +1,6 @@
 create or replace function tracking._recount_stacks(
     tenant_id integer, load_ids bigint[], oblpns text[], rules tracking.shipment_rules
 ) returns void language plpgsql as $$
-#variable_conflict use_variable
 begin
     update tracking.stack s set (
         baskets_seen, baskets_shipped, baskets_returned, baskets_written_off, baskets_outstanding,
@@ -13,14 +12,16 @@ begin
             count(*) filter (where t.state = 'written_off'),
             count(*) filter (where t.state = 'shipped'), min(t.packed_at), min(t.shipped_at)
         from tracking.trip t
-        where (t.tenant_id, t.oblpn) = (tenant_id, s.oblpn) and t.load_id = s.load_id
+        where (t.tenant_id, t.oblpn) = (_recount_stacks.tenant_id, s.oblpn)
+            and t.load_id = s.load_id
             and t.packed_at between s.ship_at - rules.pack_before and s.ship_at + rules.pack_after
             and t.state <> 'unpacked'
     )
     where s.ctid = any(array(
         select (
             select x.ctid from tracking.stack x
-            where (x.tenant_id, x.load_id, x.oblpn) = (tenant_id, k.load_id, k.oblpn collate "C")
+            where (x.tenant_id, x.load_id, x.oblpn)
+                = (_recount_stacks.tenant_id, k.load_id, k.oblpn collate "C")
         )
         from unnest(load_ids, oblpns) k (load_id, oblpn)
     ));
@@ -57,11 +58,10 @@ $$;
 -- Adds up some loads from their stacks, and gives each the state that follows.
 create or replace function tracking._recount_loads(tenant_id integer, load_ids bigint[])
 returns void language plpgsql as $$
-#variable_conflict use_variable
 declare
     before text[] := array(
         select l.state from tracking.load l
-        where l.tenant_id = tenant_id and l.load_id = any(load_ids)
+        where l.tenant_id = _recount_loads.tenant_id and l.load_id = any(load_ids)
     );
     loads tracking.load[];
 begin
@@ -94,10 +94,10 @@ begin
                     coalesce(sum(s.baskets_outstanding), 0) as outstanding,
                     min(s.shipped_at) as shipped_at
                 from tracking.stack s
-                where (s.tenant_id, s.load_id) = (tenant_id, l.load_id)
+                where (s.tenant_id, s.load_id) = (_recount_loads.tenant_id, l.load_id)
             ) c
         )
-        where l.tenant_id = tenant_id and l.load_id = any(load_ids)
+        where l.tenant_id = _recount_loads.tenant_id and l.load_id = any(load_ids)
         returning l as load
     )
     select array(select c.load from counted c) into loads;

@@ -4,17 +4,18 @@
 create or replace function tracking._expand_rebuild(
     tenant_id integer, camera text, step text, after text
 ) returns jsonb language plpgsql as $$
-#variable_conflict use_variable
 declare
     size integer := 500;
     keys text[];
     items jsonb := '[]'::jsonb;
     device integer := (
-        select d.device_id from iot.device d where (d.tenant_id, d.name) = (tenant_id, camera)
+        select d.device_id from iot.device d
+        where (d.tenant_id, d.name) = (_expand_rebuild.tenant_id, camera)
     );
 begin
     if camera is not null and not exists (
-        select from iot.camera_read c where (c.tenant_id, c.device_id) = (tenant_id, device)
+        select from iot.camera_read c
+        where (c.tenant_id, c.device_id) = (_expand_rebuild.tenant_id, device)
     ) then
         return items;
     end if;
@@ -26,14 +27,14 @@ begin
         if step = 'loads' then
             keys := array(
                 select distinct l.load_number from iot.listing l
-                where l.tenant_id = tenant_id and l.load_number > after
+                where l.tenant_id = _expand_rebuild.tenant_id and l.load_number > after
                 order by 1 limit size
             );
             items := items || jsonb_build_object('loads', keys);
         elsif step = 'labels' then
             keys := array(
                 select c.image from iot.camera_read c
-                where c.tenant_id = tenant_id and c.image > after
+                where c.tenant_id = _expand_rebuild.tenant_id and c.image > after
                     and c.device_id = coalesce(device, c.device_id)
                 order by 1 limit size
             );
@@ -42,11 +43,13 @@ begin
             keys := array(
                 (
                     select a.epc from tracking.asset a
-                    where a.tenant_id = tenant_id and a.epc > after order by 1 limit size
+                    where a.tenant_id = _expand_rebuild.tenant_id and a.epc > after order by 1
+                    limit size
                 )
                 union (
                     select distinct t.epc from tracking.trip t
-                    where t.tenant_id = tenant_id and t.epc > after order by 1 limit size
+                    where t.tenant_id = _expand_rebuild.tenant_id and t.epc > after order by 1
+                    limit size
                 )
                 order by 1 limit size
             );
@@ -96,7 +99,7 @@ create or replace function tracking._labels_of_trips(
     ) k
     cross join lateral (
         select x.image from tracking.label x
-        where (x.tenant_id, x.oblpn) = ($1, k.oblpn)
+        where (x.tenant_id, x.oblpn) = (_labels_of_trips.tenant_id, k.oblpn)
             and x.read_at between k.packed_at - span and k.packed_at + span
         offset 0
     ) l
@@ -136,7 +139,6 @@ create or replace function tracking._reconcile(tenant_id integer, items jsonb)
 returns void language plpgsql
 set jit = off set enable_seqscan = off set enable_bitmapscan = off set enable_mergejoin = off
 set plan_cache_mode = force_generic_plan set work_mem = '32MB' as $$
-#variable_conflict use_variable
 declare
     rules tracking.shipment_rules := tracking._shipment_rules(tenant_id);
     others jsonb := jsonb_path_query_array(items, 'strict $[*] ? (@.type() == "object")');
@@ -176,7 +178,7 @@ begin
             from unnest(stacks) s
             cross join lateral (
                 select x.image from tracking.label x
-                where (x.tenant_id, x.oblpn) = (tenant_id, s.oblpn) and x.read_at
+                where (x.tenant_id, x.oblpn) = (_reconcile.tenant_id, s.oblpn) and x.read_at
                     between s.ship_at - rules.pack_before and s.ship_at + rules.pack_after
                 offset 0
             ) l
@@ -246,10 +248,11 @@ $$;
 -- or a camera read that comes later looks for past reads itself.
 create or replace function tracking._pass_to_shipments(tenant_id integer, items jsonb)
 returns void language plpgsql as $$
-#variable_conflict use_variable
 begin
-    if exists (select from tracking.location_role r where r.tenant_id = tenant_id)
-        or exists (select from iot.camera_read c where c.tenant_id = tenant_id)
+    if exists (
+        select from tracking.location_role r where r.tenant_id = _pass_to_shipments.tenant_id
+    )
+        or exists (select from iot.camera_read c where c.tenant_id = _pass_to_shipments.tenant_id)
     then
         perform core._enqueue('tracking_shipments', tenant_id, items);
     end if;

@@ -68,13 +68,13 @@ comment on view tracking.load_counts is 'How many loads are in each state.';
 
 create or replace function tracking.get_load(tenant text, load_id bigint)
 returns tracking.loads language plpgsql stable security definer
-set search_path = pg_catalog, pg_temp set enable_seqscan = off set jit = off as $$
-#variable_conflict use_variable
+set search_path = pg_catalog, pg_temp set enable_seqscan = off as $$
 declare
     load tracking.loads;
 begin
     perform core._tenant_id(tenant);
-    select * into load from tracking.loads l where l.tenant = tenant and l.load_id = load_id;
+    select * into load from tracking.loads l
+    where l.tenant = get_load.tenant and l.load_id = get_load.load_id;
     if not found then
         raise exception 'there is no load with the id %', load_id
         using errcode = 'WP404', hint = 'Give a load_id from tracking.loads, not a load number.';
@@ -89,16 +89,18 @@ create or replace function tracking.list_loads(
     since timestamptz default null, until timestamptz default null,
     after text default null, page_size integer default 100
 ) returns setof tracking.loads language plpgsql stable security definer
-set search_path = pg_catalog, pg_temp set plan_cache_mode = force_custom_plan set jit = off as $$
-#variable_conflict use_variable
+set search_path = pg_catalog, pg_temp set plan_cache_mode = force_custom_plan as $$
 declare
     id integer := core._tenant_id(tenant);
     key record := core._parse_page_key(after, '^[0-9]{1,18}$');
     page bigint[] := array(
         select l.load_id
         from tracking.load l
-        where l.tenant_id = id and (state is null or l.state = state)
-            and (load_number is null or l.load_number = upper(btrim(load_number) collate "C"))
+        where l.tenant_id = id and (list_loads.state is null or l.state = list_loads.state)
+            and (
+                list_loads.load_number is null
+                or l.load_number = upper(btrim(list_loads.load_number) collate "C")
+            )
             and (since is null or l.ship_at >= since) and (until is null or l.ship_at < until)
             and (after is null or (l.ship_at, l.load_id) < (key.moment, key.rest::bigint))
         order by l.ship_at desc, l.load_id desc
@@ -112,7 +114,7 @@ begin
     end if;
     return query
     select * from tracking.loads l
-    where l.tenant = tenant and l.load_id = any(page)
+    where l.tenant = list_loads.tenant and l.load_id = any(page)
     order by l.ship_at desc, l.load_id desc;
 end
 $$;

@@ -145,8 +145,7 @@ create or replace function tracking.list_outstanding_baskets(
     tenant text, destination text default null, presumed_lost boolean default false,
     after text default null, page_size integer default 100
 ) returns setof tracking.outstanding_baskets language plpgsql stable security definer
-set search_path = pg_catalog, pg_temp set plan_cache_mode = force_custom_plan set jit = off as $$
-#variable_conflict use_variable
+set search_path = pg_catalog, pg_temp set plan_cache_mode = force_custom_plan as $$
 declare
     id integer := core._tenant_id(tenant);
     key record := core._parse_page_key(after, '^[0-9A-F]+$');
@@ -157,8 +156,12 @@ begin
         tenant, o.epc, o.destination, o.load_id, o.load_number, o.oblpn, o.shipped_at, o.age,
         o.presumed_lost, o.page_key
     from tracking._outstanding o
-    where o.tenant_id = id and (destination is null or coalesce(o.destination, '') = destination)
-        and (presumed_lost is not true or o.shipped_at < lost_before)
+    where o.tenant_id = id
+        and (
+            list_outstanding_baskets.destination is null
+            or coalesce(o.destination, '') = list_outstanding_baskets.destination
+        )
+        and (list_outstanding_baskets.presumed_lost is not true or o.shipped_at < lost_before)
         and (after is null or (o.shipped_at, o.epc) > (key.moment, key.rest))
     order by o.shipped_at, o.epc
     limit core._page_size(page_size);
@@ -171,8 +174,7 @@ comment on function tracking.list_outstanding_baskets(text, text, boolean, text,
 create or replace function tracking.list_trips(
     tenant text, epc text, after text default null, page_size integer default 100
 ) returns setof tracking.trips language plpgsql stable security definer
-set search_path = pg_catalog, pg_temp set plan_cache_mode = force_custom_plan set jit = off as $$
-#variable_conflict use_variable
+set search_path = pg_catalog, pg_temp set plan_cache_mode = force_custom_plan as $$
 declare
     id integer := core._tenant_id(tenant);
     key record := core._parse_page_key(after, '^[0-9A-F]+$');
@@ -183,7 +185,7 @@ begin
         t.started_at, t.packed_at, t.shipped_at, t.shipped_by, t.ended_at, t.ended_by,
         t.cycle_time, t.page_key
     from tracking._trips t
-    where t.tenant_id = id and t.epc = (select tracking._asset_of(id, upper(epc)))
+    where t.tenant_id = id and t.epc = (select tracking._asset_of(id, upper(list_trips.epc)))
         and (after is null or t.started_at < key.moment)
     order by t.started_at desc
     limit core._page_size(page_size);
@@ -195,8 +197,7 @@ comment on function tracking.list_trips(text, text, text, integer) is
 create or replace function tracking.list_load_trips(
     tenant text, load_id bigint, after text default null, page_size integer default 100
 ) returns setof tracking.trips language plpgsql stable security definer
-set search_path = pg_catalog, pg_temp set plan_cache_mode = force_custom_plan set jit = off as $$
-#variable_conflict use_variable
+set search_path = pg_catalog, pg_temp set plan_cache_mode = force_custom_plan as $$
 declare
     id integer := core._tenant_id(tenant);
     load tracking.loads := tracking.get_load(tenant, load_id);
@@ -211,11 +212,12 @@ begin
     from tracking.stack s
     cross join lateral (
         select * from tracking._trips x
-        where (x.tenant_id, x.oblpn) = (id, s.oblpn) and x.load_id = load_id and x.packed_at
+        where (x.tenant_id, x.oblpn) = (id, s.oblpn) and x.load_id = list_load_trips.load_id
+            and x.packed_at
             between load.ship_at - rules.pack_before and load.ship_at + rules.pack_after
         offset 0
     ) t
-    where (s.tenant_id, s.load_id) = (id, load_id)
+    where (s.tenant_id, s.load_id) = (id, list_load_trips.load_id)
         and (after is null or (t.started_at, t.epc) > (key.moment, key.rest))
     order by t.started_at, t.epc
     limit core._page_size(page_size);

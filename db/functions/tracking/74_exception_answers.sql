@@ -30,15 +30,15 @@ comment on view tracking.exception_counts is 'How many exceptions of each kind a
 create or replace function tracking.list_exceptions(
     tenant text, kind text default null, after text default null, page_size integer default 100
 ) returns setof tracking.exceptions language plpgsql stable security definer
-set search_path = pg_catalog, pg_temp set plan_cache_mode = force_custom_plan set jit = off as $$
-#variable_conflict use_variable
+set search_path = pg_catalog, pg_temp set plan_cache_mode = force_custom_plan as $$
 declare
     id integer := core._tenant_id(tenant);
     key record := core._parse_page_key(after, '^[0-9]{1,18}$');
     page bigint[] := array(
         select e.exception_id
         from tracking.exception e
-        where e.tenant_id = id and not e.dismissed and (kind is null or e.kind = kind)
+        where e.tenant_id = id and not e.dismissed
+            and (list_exceptions.kind is null or e.kind = list_exceptions.kind)
             and (after is null or (e.occurred_at, e.exception_id) < (key.moment, key.rest::bigint))
         order by e.occurred_at desc, e.exception_id desc
         limit core._page_size(page_size)
@@ -46,7 +46,7 @@ declare
 begin
     return query
     select * from tracking.exceptions e
-    where e.tenant = tenant and e.exception_id = any(page)
+    where e.tenant = list_exceptions.tenant and e.exception_id = any(page)
     order by e.occurred_at desc, e.exception_id desc;
 end
 $$;

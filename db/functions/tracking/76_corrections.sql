@@ -177,7 +177,6 @@ create or replace function tracking.correct(
     since timestamptz default null, until timestamptz default null, new_epc text default null,
     clock_offset interval default null, location text default null
 ) returns bigint language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
-#variable_conflict use_variable
 declare
     c tracking.correction;
 begin
@@ -215,7 +214,7 @@ begin
     c.oblpn := iot._clean_label(oblpn);
     select e.kind || ' ' || e.subject into c.exception
     from tracking.exception e
-    where (e.tenant_id, e.exception_id) = (c.tenant_id, exception_id) and not e.dismissed;
+    where (e.tenant_id, e.exception_id) = (c.tenant_id, correct.exception_id) and not e.dismissed;
     perform tracking._check_of_reads(c), tracking._check_correction(c), tracking._check_horizon(c);
 
     insert into tracking.correction as k (
@@ -245,16 +244,17 @@ comment on function tracking.correct(
 create or replace function tracking.undo_correction(
     tenant text, correction_id bigint, reason text, author text default null
 ) returns void language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
-#variable_conflict use_variable
 declare
     id integer := core._tenant_id(tenant);
     c tracking.correction;
 begin
     perform tracking._lock_tenant(id);
     update tracking.correction k set
-        undone_at = clock_timestamp(), undo_reason = tracking._checked_reason(reason),
-        undone_by = core._checked_name('author', coalesce(author, core._actor()))
-    where (k.tenant_id, k.correction_id) = (id, correction_id) and k.undone_at is null
+        undone_at = clock_timestamp(),
+        undo_reason = tracking._checked_reason(undo_correction.reason),
+        undone_by = core._checked_name('author', coalesce(undo_correction.author, core._actor()))
+    where (k.tenant_id, k.correction_id) = (id, undo_correction.correction_id)
+        and k.undone_at is null
     returning k.* into c;
     if not found then
         raise exception 'there is no correction % in force', correction_id
@@ -271,7 +271,6 @@ create or replace function tracking.list_corrections(
     tenant text, after bigint default null, page_size integer default 100
 ) returns setof tracking.corrections language plpgsql stable security definer
 set search_path = pg_catalog, pg_temp set plan_cache_mode = force_custom_plan as $$
-#variable_conflict use_variable
 declare
     id integer := core._tenant_id(tenant);
     page bigint[] := array(
@@ -283,7 +282,7 @@ declare
 begin
     return query
     select * from tracking.corrections c
-    where c.tenant = tenant and c.correction_id = any(page)
+    where c.tenant = list_corrections.tenant and c.correction_id = any(page)
     order by c.correction_id desc;
 end
 $$;

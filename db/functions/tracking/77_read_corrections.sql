@@ -42,7 +42,7 @@ $$;
 -- stays as one of zero, below the others, which keeps the reads that it revived from counting.
 create or replace function tracking._plan_clock(tenant_id integer, device text)
 returns setof iot.clock language sql stable as $$
-    select $1, $2, lower(span), upper(span), w.shift
+    select tenant_id, device, lower(span), upper(span), w.shift
     from (
         select
             case when c.undone_at is null then c.clock_offset else '0' end as shift,
@@ -54,7 +54,8 @@ returns setof iot.clock language sql stable as $$
             select x.*, tstzrange(coalesce(x.since, '-infinity'), coalesce(x.until, 'infinity'))
                 as during
             from tracking.correction x
-            where (x.tenant_id, x.action, x.device) = ($1, 'clock_offset', $2 collate "C")
+            where (x.tenant_id, x.action, x.device)
+                = (_plan_clock.tenant_id, 'clock_offset', _plan_clock.device collate "C")
         ) c
     ) w
     cross join unnest(w.spans) span
@@ -64,28 +65,28 @@ $$;
 -- assets that won or lost a tag.
 create or replace function tracking._settle_tags(tenant_id integer)
 returns text[] language plpgsql as $$
-#variable_conflict use_variable
 declare
     stale tracking.tag[];
     fresh tracking.tag[];
 begin
     with recursive retags as materialized (
         select c.new_epc, c.epc from tracking.correction c
-        where (c.tenant_id, c.action) = (tenant_id, 'retag') and c.undone_at is null
+        where (c.tenant_id, c.action) = (_settle_tags.tenant_id, 'retag') and c.undone_at is null
     ), planned as (
         select tenant_id, r.new_epc as tag, r.epc from retags r
         where r.epc not in (select x.new_epc from retags x)
         union all
-        select tenant_id, r.new_epc, p.epc from planned p join retags r on r.epc = p.tag
+        select _settle_tags.tenant_id, r.new_epc, p.epc
+        from planned p join retags r on r.epc = p.tag
     ), stored as (
-        select * from tracking.tag t where t.tenant_id = tenant_id
+        select * from tracking.tag t where t.tenant_id = _settle_tags.tenant_id
     )
     select
         array(select s::tracking.tag from (table stored except table planned) s),
         array(select p::tracking.tag from (table planned except table stored) p)
     into stale, fresh;
     delete from tracking.tag t
-    where t.tenant_id = tenant_id and t.tag in (select s.tag from unnest(stale) s);
+    where t.tenant_id = _settle_tags.tenant_id and t.tag in (select s.tag from unnest(stale) s);
     insert into tracking.tag (tenant_id, tag, epc) select * from unnest(fresh);
     return array(select distinct unnest(array[t.tag, t.epc]) from unnest(stale || fresh) t);
 end
@@ -93,12 +94,12 @@ $$;
 
 create or replace function tracking._remove_location(tenant_id integer, name text)
 returns void language plpgsql as $$
-#variable_conflict use_variable
 declare
     place integer := tracking._find_location(tenant_id, name);
 begin
     if exists (
-        select from tracking.device_map m where (m.tenant_id, m.location_id) = (tenant_id, place)
+        select from tracking.device_map m
+        where (m.tenant_id, m.location_id) = (_remove_location.tenant_id, place)
     ) then
         raise exception 'a device is, or was, mapped to the location "%"', name
         using errcode = 'WP409', hint = 'Map it elsewhere or unmap it, or rename the location.';
@@ -112,7 +113,8 @@ begin
         using errcode = 'WP409',
             hint = 'Let the worker finish its rebuild (see tracking.rebuilds), or rename it.';
     end if;
-    delete from tracking.location l where (l.tenant_id, l.location_id) = (tenant_id, place);
+    delete from tracking.location l
+    where (l.tenant_id, l.location_id) = (_remove_location.tenant_id, place);
 end
 $$;
 
@@ -120,10 +122,12 @@ create or replace function tracking._is_in_history(tenant_id integer, location_i
 returns boolean language sql stable as $$
     select exists (
         select from tracking.asset a
-        where a.tenant_id = $1 and $2 in (a.location_id, a.first_location_id)
+        where a.tenant_id = _is_in_history.tenant_id
+            and _is_in_history.location_id in (a.location_id, a.first_location_id)
         union all
         select from tracking.movement m
-        where m.tenant_id = $1 and $2 in (m.from_location_id, m.to_location_id)
+        where m.tenant_id = _is_in_history.tenant_id
+            and location_id in (m.from_location_id, m.to_location_id)
     )
 $$;
 
@@ -210,14 +214,13 @@ comment on function tracking.remove_location(text, text, text, text) is
 
 create or replace function tracking.rename_location(tenant text, location text, name text)
 returns void language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
-#variable_conflict use_variable
 declare
     id integer := core._tenant_id(tenant);
     place integer;
 begin
     perform core._checked_name('location', location), core._lock('tracking.reads', id);
     place := tracking._find_location(id, location);
-    update tracking.location l set name = core._checked_name('location', name)
+    update tracking.location l set name = core._checked_name('location', rename_location.name)
     where (l.tenant_id, l.location_id) = (id, place);
 exception when unique_violation then
     raise exception 'there is a location "%" already', name

@@ -60,16 +60,16 @@ create or replace function tracking._epcis_steps(
 ) language sql stable as $$
     select 'arriving', m.moved_at, m.epc, m.to_location_id, null, null, null
     from tracking.movement m
-    where m.tenant_id = $1 and m.moved_at >= since and m.moved_at < until
+    where m.tenant_id = _epcis_steps.tenant_id and m.moved_at >= since and m.moved_at < until
         and m.withdrawn_at is null
     union all
     select s.step, s.at, t.epc, s.location_id, s.oblpn, s.load_id, s.destination
     from (
         select * from tracking.trip x
-        where x.tenant_id = $1 and x.ended_at is null and x.started_at < until
+        where x.tenant_id = _epcis_steps.tenant_id and x.ended_at is null and x.started_at < until
         union all
         select * from tracking.trip x
-        where x.tenant_id = $1 and x.ended_at >= since and x.started_at < until
+        where x.tenant_id = _epcis_steps.tenant_id and x.ended_at >= since and x.started_at < until
     ) t
     cross join lateral (values
         ('packing', t.packed_at, t.pack_location_id, t.oblpn, null, null),
@@ -131,7 +131,7 @@ $$;
 create or replace function tracking.epcis_events(
     tenant text, since timestamptz default null, until timestamptz default null
 ) returns setof jsonb language plpgsql stable security definer
-set search_path = pg_catalog, pg_temp set plan_cache_mode = force_custom_plan set jit = off as $$
+set search_path = pg_catalog, pg_temp set plan_cache_mode = force_custom_plan as $$
 declare
     id integer := core._tenant_id(tenant);
     base text := coalesce(
@@ -178,7 +178,7 @@ comment on function tracking.epcis_document(jsonb) is 'Wraps events in an EPCIS 
 create or replace function tracking.export_epcis(
     tenant text, since timestamptz default null, until timestamptz default null
 ) returns jsonb language plpgsql stable security definer
-set search_path = pg_catalog, pg_temp set plan_cache_mode = force_custom_plan set jit = off as $$
+set search_path = pg_catalog, pg_temp set plan_cache_mode = force_custom_plan as $$
 declare
     id integer := core._tenant_id(tenant);
 begin

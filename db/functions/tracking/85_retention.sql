@@ -2,7 +2,6 @@
 -- is not looked through, and may bear on any time.
 create or replace function tracking._pending_from(tenant_id integer)
 returns timestamptz language plpgsql stable as $$
-#variable_conflict use_variable
 begin
     return (
         with messages as materialized (
@@ -22,13 +21,13 @@ begin
                 when jsonb_typeof(i) = 'array' then (i ->> 1)::timestamptz
                 when i ? 'image' then (
                     select c.read_at from iot.camera_read c
-                    where (c.tenant_id, c.image) = (tenant_id, i ->> 'image')
+                    where (c.tenant_id, c.image) = (_pending_from.tenant_id, i ->> 'image')
                 )
                 when not i ? 'resume' then '-infinity'
             end
             from messages m, jsonb_array_elements(m.items) i
             union all
-            select min(b.since) from tracking.backlog b where b.tenant_id = tenant_id
+            select min(b.since) from tracking.backlog b where b.tenant_id = _pending_from.tenant_id
             union all
             select '-infinity' from messages having count(*) = 300
         ) w (since)
