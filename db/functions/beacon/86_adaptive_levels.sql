@@ -57,9 +57,9 @@ $$;
 create or replace function beacon._hear(state jsonb, readings jsonb, profile beacon.lock_profile)
 returns jsonb language plpgsql immutable as $$
 declare
-    now_ms bigint := state ->> 'at_ms';
+    now_ms bigint := (state ->> 'at_ms')::bigint;
     elapsed bigint := coalesce(now_ms - (state ->> 'heard_at_ms')::bigint, 0);
-    jitter float8 := state ->> 'jitter';
+    jitter float8 := (state ->> 'jitter')::float8;
     kept float8 := greatest((state ->> 'gap_weight')::float8 * beacon._decay(elapsed, 60000), 1);
 begin
     return state || (
@@ -106,10 +106,10 @@ $$;
 create or replace function beacon._sense_motion(state jsonb, profile beacon.lock_profile)
 returns jsonb language plpgsql immutable as $$
 declare
-    now_ms bigint := state ->> 'at_ms';
+    now_ms bigint := (state ->> 'at_ms')::bigint;
     elapsed bigint := coalesce(now_ms - (state ->> 'heard_at_ms')::bigint, 0);
-    steadiness float8 := state ->> 'steadiness';
-    settled float8 := state ->> 'settled';
+    steadiness float8 := (state ->> 'steadiness')::float8;
+    settled float8 := (state ->> 'settled')::float8;
     allowed float8 := greatest(2, 3 * (state ->> 'jitter')::float8) + 3 * settled ^ 2;
     drift float8;
     target float8;
@@ -138,7 +138,7 @@ $$;
 create or replace function beacon._standings(state jsonb, profile beacon.lock_profile)
 returns beacon.level[] language plpgsql immutable as $$
 declare
-    now_ms bigint := state ->> 'at_ms';
+    now_ms bigint := (state ->> 'at_ms')::bigint;
     motion float8 := 1 - (state ->> 'steadiness')::float8;
     patience float8 := beacon._patience(state, profile);
 begin

@@ -16,7 +16,7 @@ create or replace function beacon._weigh_businesses(
     state jsonb, present beacon.level[], profile beacon.lock_profile
 ) returns jsonb language plpgsql immutable as $$
 declare
-    now_ms bigint := state ->> 'at_ms';
+    now_ms bigint := (state ->> 'at_ms')::bigint;
     is_locked boolean := state ->> 'uuid' is not null;
     margin float8 := profile.business_margin_db;
     leader jsonb := jsonb_build_object('uuid', present[1].uuid, 'major', present[1].major);
@@ -64,8 +64,8 @@ create or replace function beacon._challenge(
     state jsonb, best beacon.level, held beacon.level, profile beacon.lock_profile
 ) returns jsonb language plpgsql immutable as $$
 declare
-    now_ms bigint := state ->> 'at_ms';
-    steadiness float8 := state ->> 'steadiness';
+    now_ms bigint := (state ->> 'at_ms')::bigint;
+    steadiness float8 := (state ->> 'steadiness')::float8;
     challenger jsonb := case
         when (state #>> '{challenger, minor}')::integer = best.minor then state -> 'challenger'
     end;
@@ -97,7 +97,7 @@ create or replace function beacon._weigh_service_points(
     state jsonb, present beacon.level[], profile beacon.lock_profile
 ) returns jsonb language plpgsql immutable as $$
 declare
-    now_ms bigint := state ->> 'at_ms';
+    now_ms bigint := (state ->> 'at_ms')::bigint;
     -- A locked one that was removed stays in, for beacon._named_lock to give that as the reason.
     own beacon.level[] := array(
         select l from unnest(beacon._levels_of(present, state)) l

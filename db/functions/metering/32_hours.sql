@@ -191,7 +191,7 @@ $$;
 create or replace function metering._add_hours(tenant_id integer, stretches metering.stretch[])
 returns void language plpgsql as $$
 declare
-    no_marks constant double precision[] := '{NULL,NULL,NULL}';
+    no_marks constant double precision[] := '{NULL,NULL,NULL}'::double precision[];
 begin
     with parts as (
         select
