@@ -1,6 +1,6 @@
 """What a person has to settle, and the corrections that settle it."""
 
-from datetime import datetime, timedelta
+from datetime import datetime
 from typing import Annotated, Literal
 
 import msgspec
@@ -66,7 +66,7 @@ class NewCorrection(Word):
     since: Moment | None = None
     until: Moment | None = None
     new_epc: str | None = None
-    clock_offset: timedelta | None = None
+    clock_offset_seconds: Annotated[float, msgspec.Meta(ge=-1e11, le=1e11)] | None = None
     location: str | None = None
 
 
@@ -93,7 +93,7 @@ class Correction(Recorded):
     since: datetime | None
     until: datetime | None
     new_epc: str | None
-    clock_offset: timedelta | None
+    clock_offset_seconds: float | None
     location: str | None
 
 
@@ -117,8 +117,11 @@ async def list_corrections(
     after: Annotated[int | None, QueryParameter(ge=1, le=2**63 - 1)] = None,
     limit: Limit = 100,
 ) -> Page[Correction]:
-    """The audit trail, newest first."""
-    query = "select * from tracking.list_corrections(%s, %s, %s)"
+    """The corrections, newest first."""
+    query = """
+        select *, date_part('epoch', clock_offset) as clock_offset_seconds
+        from tracking.list_corrections(%s, %s, %s)
+    """
     rows = await store.rows(query, [tenant, after, limit])
     return page(rows, Correction, limit, key="correction_id")
 
@@ -130,7 +133,7 @@ async def correct(store: Db, tenant: Tenant, data: JSONBody[NewCorrection]) -> R
         select tracking.correct(
             %(tenant)s, %(action)s, %(reason)s, %(author)s, %(epc)s, %(image)s, %(oblpn)s,
             %(load_id)s, %(exception_id)s, %(effective_at)s, %(device)s, %(since)s, %(until)s,
-            %(new_epc)s, %(clock_offset)s, %(location)s
+            %(new_epc)s, make_interval(secs => %(clock_offset_seconds)s), %(location)s
         )
     """
     return Recorded(await store.value(query, msgspec.structs.asdict(data) | {"tenant": tenant}))
@@ -140,7 +143,7 @@ async def correct(store: Db, tenant: Tenant, data: JSONBody[NewCorrection]) -> R
 async def undo_correction(
     store: Db, tenant: Tenant, correction_id: Id, data: JSONBody[Word]
 ) -> None:
-    """Take a correction back. It stays in the audit trail."""
+    """Take a correction back. Its record stays."""
     query = "select tracking.undo_correction(%s, %s, %s, %s)"
     await store.rows(query, [tenant, correction_id, data.reason, data.author])
 

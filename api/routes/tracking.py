@@ -1,6 +1,6 @@
 """Assets, their movements, stock, and the device map."""
 
-from datetime import datetime, timedelta
+from datetime import datetime
 from typing import Annotated
 
 import msgspec
@@ -53,9 +53,9 @@ class Stock(msgspec.Struct):
 class Dwell(Stock):
     stays: int
     open_stays: int
-    mean_dwell: timedelta
-    median_dwell: timedelta
-    longest_dwell: timedelta
+    mean_seconds: float
+    median_seconds: float
+    longest_seconds: float
 
 
 class TagRead(msgspec.Struct):
@@ -164,7 +164,12 @@ async def get_dwell_times(
     until: FromQuery[datetime | None] = None,
 ) -> list[Dwell]:
     """How long assets stay at each location; by default, over the last 30 days."""
-    query = "select * from tracking.dwell_times(%s, %s, %s)"
+    query = """
+        select *, date_part('epoch', mean_dwell) as mean_seconds,
+            date_part('epoch', median_dwell) as median_seconds,
+            date_part('epoch', longest_dwell) as longest_seconds
+        from tracking.dwell_times(%s, %s, %s)
+    """
     return msgspec.convert(await store.rows(query, [tenant, since, until]), list[Dwell])
 
 

@@ -62,11 +62,17 @@ def test_a_bad_file_changes_nothing_and_a_restore_overwrites_nothing(db, new_dat
 
 def test_a_failed_backup_leaves_the_last_good_one(db, connect, service_url, new_database, file):
     file.write_bytes(b"last night's")
-    connect("postgres").execute("create table public.unreadable ()")
+    # pg_dump reads this table, and fails halfway through its rows.
+    connect("postgres").execute("""
+        create table public.damaged as select 'a'::text as word;
+        update pg_attribute set atttypid = 'pg_ddl_command'::regtype
+        where attrelid = 'public.damaged'::regclass and attname = 'word';
+        grant select on public.damaged to public
+    """)
     for url, cause in (
         (service_url, "may not read"),
         (new_database(None), "holds no Waypost"),
-        (db.url, "pg_dump failed: .*permission denied"),
+        (db.url, "pg_dump failed: .*damaged"),
     ):
         with pytest.raises(WaypostError, match=cause):
             backup(url, file)

@@ -54,7 +54,8 @@ def test_doctor_gives_each_problem_a_remedy(db, cli):
         [{"device": "m", "time": 1772439330, "active_power_kw": 1}],
     )
     done = cli("doctor", MQTT_URL=f"mqtt://127.0.0.1:{free_port()}", WAYPOST_FLEET_TOKEN="x")
-    lines = done.stdout.splitlines()
+    *lines, growth = done.stdout.splitlines()
+    assert growth.startswith("Raw reads of default grow by")
     remedies = dict(zip(lines[::2], lines[1::2], strict=True))
     for cause, remedy in {
         "fsync is off": "fsync = on",

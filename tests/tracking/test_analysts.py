@@ -52,7 +52,7 @@ def test_over_http(site, api):
     assert [read["epc"] for read in reads] == [C, A, A, B, A]
     assert len(walk(client, "/api/tracking/tag-reads", device="wash", epc="aa01")) == 2
     dwell = client.get("/api/tracking/dwell-times", params={"until": at(2).isoformat()}).json()
-    assert [(row["location"], row["longest_dwell"]) for row in dwell] == [
-        ("Gantry", "PT3600S"),
-        ("Washer", "PT7200S"),
+    assert [(row["location"], row["longest_seconds"]) for row in dwell] == [
+        ("Gantry", 3600),
+        ("Washer", 7200),
     ]

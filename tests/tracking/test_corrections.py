@@ -177,7 +177,7 @@ def test_over_http(site, api):
     admin, word = api("admin"), {"author": "dock office", "reason": "checked"}
     for body in (
         {"action": "retag", "epc": A, "new_epc": B},
-        {"action": "clock_offset", "device": "gantry", "clock_offset": "-PT60S"},
+        {"action": "clock_offset", "device": "gantry", "clock_offset_seconds": -60},
     ):
         admin.post("/api/shipments/corrections", json=body | word).raise_for_status()
     admin.put(f"/api/tracking/assets/{B}", json={"name": "Basket 1"}).raise_for_status()
@@ -191,7 +191,7 @@ def test_over_http(site, api):
         1,
         "2026-03-02T04:59:00Z",
     )
-    assert admin.get("/api/shipments/corrections").json()["items"][0]["clock_offset"] == "-PT60S"
+    assert admin.get("/api/shipments/corrections").json()["items"][0]["clock_offset_seconds"] == -60
     stock = admin.get("/api/tracking/stock", params={"at": at(0).isoformat()}).json()
     assert {"location": "Wash", "assets": 1} in stock
 
