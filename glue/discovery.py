@@ -1,4 +1,4 @@
-"""Finds commands, routes, parts and demo scenes by their folder, so that no list names them."""
+"""Finds commands, routes, services and demo scenes by their folder, so that no list names them."""
 
 import importlib
 import pkgutil

@@ -1,4 +1,4 @@
-"""Runs parts side by side until Ctrl-C or SIGTERM."""
+"""Runs services side by side until Ctrl-C or SIGTERM."""
 
 import asyncio
 import signal
@@ -14,7 +14,7 @@ from waypost.postgres.embedded import EmbeddedPostgres
 
 @dataclass(frozen=True)
 class Runtime:
-    """What a part needs to know of the process that it runs in."""
+    """What a service needs to know of the process that it runs in."""
 
     database_url: str
     mode: str = "site"
@@ -30,10 +30,10 @@ class Runtime:
         return f"http://{host}:{self.port}"
 
 
-# A part calls this once it serves, with (label, text) lines for the start-up message.
+# A service calls this once it serves, with (label, text) lines for the start-up message.
 Ready = Callable[[dict[str, str]], None]
-# A part runs until it is cancelled. One with nothing to do in this runtime just returns.
-Part = Callable[[Runtime, Ready], Coroutine[Any, Any, None]]
+# A service runs until it is cancelled. One with nothing to do in this runtime just returns.
+Service = Callable[[Runtime, Ready], Coroutine[Any, Any, None]]
 
 
 def listen_on(host: str, port: int, flag: str) -> socket.socket:
@@ -52,13 +52,13 @@ def listen_on(host: str, port: int, flag: str) -> socket.socket:
     return listener
 
 
-async def supervise(runtime: Runtime, parts: Sequence[Part], ready: Ready) -> None:
-    """Start each part when the one before is ready; stop them in reverse when one fails."""
+async def supervise(runtime: Runtime, services: Sequence[Service], ready: Ready) -> None:
+    """Start each service when the one before is ready; stop them in reverse when one fails."""
     lines: dict[str, str] = {}
     tasks: list[asyncio.Task[None]] = []
     try:
-        for part in parts:
-            tasks.append(await _start(part, runtime, lines))
+        for service in services:
+            tasks.append(await _start(service, runtime, lines))
         ready(lines)
         await asyncio.gather(*map(asyncio.shield, tasks))
     finally:
@@ -66,14 +66,14 @@ async def supervise(runtime: Runtime, parts: Sequence[Part], ready: Ready) -> No
             await _stop(task)
 
 
-async def _start(part: Part, runtime: Runtime, lines: dict[str, str]) -> asyncio.Task[None]:
+async def _start(service: Service, runtime: Runtime, lines: dict[str, str]) -> asyncio.Task[None]:
     started = asyncio.Event()
 
     def ready(said: dict[str, str]) -> None:
         lines.update(said)
         started.set()
 
-    task = asyncio.create_task(part(runtime, ready))
+    task = asyncio.create_task(service(runtime, ready))
     task.add_done_callback(lambda _: started.set())
     try:
         await started.wait()
@@ -92,9 +92,9 @@ async def _stop(task: asyncio.Task[None]) -> None:
         await asyncio.wait([task], timeout=6)
 
 
-def run(runtime: Runtime, parts: Sequence[Part], ready: Ready) -> None:
+def run(runtime: Runtime, services: Sequence[Service], ready: Ready) -> None:
     async def main() -> None:
-        task = asyncio.create_task(supervise(runtime, parts, ready))
+        task = asyncio.create_task(supervise(runtime, services, ready))
 
         def stop() -> None:
             if not task.cancelling():

@@ -10,7 +10,7 @@ import click
 
 from waypost import runtime
 from waypost.cli.base import cli, json_option, print_rows, with_target
-from waypost.cli.parts import announce, runtime_for
+from waypost.cli.services import announce, runtime_for
 from waypost.errors import WaypostError
 from waypost.postgres import database
 from waypost.postgres.target import Target

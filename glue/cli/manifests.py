@@ -20,7 +20,7 @@ from waypost.cli.base import (
 )
 from waypost.cli.import_options import dry_run_option, file_options, strict_option, time_zone_option
 from waypost.cli.import_report import fail_for_bad_rows, naming_refused_lines
-from waypost.cli.parts import announce, runtime_for
+from waypost.cli.services import announce, runtime_for
 from waypost.errors import WaypostError
 from waypost.files import ReadOptions
 from waypost.postgres import database

@@ -1,17 +1,17 @@
-"""waypost status and waypost doctor"""
+"""waypost status"""
 
 import json
-from contextlib import suppress
 from typing import Any
 
 import click
 
 from waypost.cli.base import cli, json_option, plain, print_rows, with_target
-from waypost.cli.parts import mqtt_url_option
-from waypost.doctor import Problem, as_problem, examine
 from waypost.errors import WaypostError
 from waypost.postgres import database
 from waypost.postgres.target import Target
+
+# severity, problem and remedy, as core.list_problems gives them.
+Problem = dict[str, str]
 
 _SECTIONS = {
     "last_5_minutes": """
@@ -34,11 +34,10 @@ _SECTIONS = {
     "customers": "select status, count(*) from fleet.customers group by status order by status",
     "problems": "select * from core.list_problems()",
 }
-_GROWTH = """
-    select tenant, retention, pg_size_pretty(bytes_a_day) as a_day,
-        pg_size_pretty(projected_bytes) as total
-    from iot.read_storage where reads_a_day > 0 order by tenant
-"""
+
+
+def as_problem(error: WaypostError, severity: str = "error") -> Problem:
+    return {"severity": severity, "problem": error.message, "remedy": error.hint}
 
 
 def _gather(target: Target) -> dict[str, Any]:
@@ -51,7 +50,7 @@ def _gather(target: Target) -> dict[str, Any]:
         return {"problems": [as_problem(error)]}
 
 
-def _healthy(problems: list[Problem]) -> bool:
+def is_healthy(problems: list[Problem]) -> bool:
     return all(problem["severity"] != "error" for problem in problems)
 
 
@@ -61,7 +60,7 @@ def _healthy(problems: list[Problem]) -> bool:
 def status(target: Target, as_json: bool) -> None:
     """Show what arrives, what waits and what is wrong. Exits 1 when unhealthy."""
     report = _gather(target)
-    healthy = _healthy(report["problems"])
+    healthy = is_healthy(report["problems"])
     if as_json:
         click.echo(json.dumps({"healthy": healthy} | report, default=str, indent=2))
     else:
@@ -70,34 +69,12 @@ def status(target: Target, as_json: bool) -> None:
         for name in _SECTIONS:
             if report.get(name):
                 click.secho(f"\n{name.replace('_', ' ').capitalize()}", bold=True)
-                (_print_problems if name == "problems" else print_rows)(report[name])
+                (print_problems if name == "problems" else print_rows)(report[name])
     if not healthy:
         raise SystemExit(1)
 
 
-@cli.command()
-@mqtt_url_option
-@with_target
-def doctor(target: Target, mqtt_url: str | None) -> None:
-    """Check the database, the broker and the settings, and give each problem's remedy."""
-    problems = examine(target, mqtt_url)
-    _print_problems(problems)
-    if not problems:
-        click.echo("No problems found.")
-    _print_growth(target)
-    if not _healthy(problems):
-        raise SystemExit(1)
-
-
-def _print_growth(target: Target) -> None:
-    # A database that cannot be reached is among the problems already.
-    with suppress(WaypostError), target.connect("doctor") as db:
-        for row in db.execute(_GROWTH):
-            outlook = "and level off at {total}" if row["retention"] else "or {total} a year"
-            click.echo(f"Raw reads of {{tenant}} grow by {{a_day}} a day, {outlook}.".format(**row))
-
-
-def _print_problems(problems: list[Problem]) -> None:
+def print_problems(problems: list[Problem]) -> None:
     for each in problems:
         label = click.style(each["severity"], fg="red" if each["severity"] == "error" else "yellow")
         click.echo(f"{label}: {plain(each['problem'])}\n  {plain(each['remedy'])}")

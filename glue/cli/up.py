@@ -10,11 +10,17 @@ import click
 
 from waypost import runtime
 from waypost.cli.base import cli, mode_option, with_target
-from waypost.cli.parts import announce, client_id_option, host_option, mqtt_url_option, port_option
+from waypost.cli.services import (
+    announce,
+    client_id_option,
+    host_option,
+    mqtt_url_option,
+    port_option,
+)
 from waypost.discovery import modules_in
 from waypost.postgres import database, migrate
 from waypost.postgres.target import Target, default_folder
-from waypost.runtime import Part, Ready, Runtime
+from waypost.runtime import Ready, Runtime, Service
 
 mqtt_port_option = click.option(
     "--mqtt-port",
@@ -51,8 +57,8 @@ def up(
     target.refuse_default_for(mode)
     with _migrated(target, mode, host, port) as base:
         chosen = replace(base, mqtt_url=mqtt_url or "", mqtt_client_id=client_id or "")
-        parts = [module.run for module in modules_in("waypost.services")]
-        _run(chosen, mqtt_port, [*parts, _first_token])
+        services = [module.run for module in modules_in("waypost.services")]
+        _run(chosen, mqtt_port, [*services, _first_token])
 
 
 @cli.command()
@@ -93,15 +99,17 @@ def _migrated(target: Target, mode: str | None, host: str, port: int) -> Iterato
         )
 
 
-def _run(chosen: Runtime, mqtt_port: int, parts: Sequence[Part]) -> None:
+def _run(chosen: Runtime, mqtt_port: int, services: Sequence[Service]) -> None:
     from waypost.mqtt import broker
 
     if chosen.mode == "hub":
         chosen = replace(chosen, mqtt_url="")
     elif not chosen.mqtt_url:
         chosen = replace(chosen, mqtt_url=broker.url(mqtt_port))
-        parts = [broker.on_port(mqtt_port), *parts]
-    runtime.run(chosen, [_watch_database, *parts], announce(f"Waypost is up, as a {chosen.mode}"))
+        services = [broker.on_port(mqtt_port), *services]
+    runtime.run(
+        chosen, [_watch_database, *services], announce(f"Waypost is up, as a {chosen.mode}")
+    )
 
 
 async def _watch_database(chosen: Runtime, ready: Ready) -> None:
@@ -117,7 +125,7 @@ async def _watch_database(chosen: Runtime, ready: Ready) -> None:
 
 
 async def _first_token(chosen: Runtime, ready: Ready) -> None:
-    # Last of all parts: a token is shown once, so it is not made unless all of them started.
+    # Last of all services: a token is shown once, so it is not made unless all of them started.
     with database.connect(chosen.database_url, "up") as db:
         token = database.value(db.execute("select core._issue_first_token()"))
     again = 'shown at the first start; "waypost tokens issue admin" makes another'

@@ -4,7 +4,7 @@ import asyncio
 
 from amqtt.broker import Broker
 
-from waypost.runtime import Part, Ready, Runtime, listen_on
+from waypost.runtime import Ready, Runtime, Service, listen_on
 
 HOST = "127.0.0.1"
 
@@ -14,7 +14,7 @@ def url(port: int) -> str:
     return f"mqtt://{HOST}:{port}?protocol=3.1.1&health=off"
 
 
-def on_port(port: int) -> Part:
+def on_port(port: int) -> Service:
     async def run(_: Runtime, ready: Ready) -> None:
         listen_on(HOST, port, "--mqtt-port").close()
         broker = Broker(

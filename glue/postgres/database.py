@@ -113,7 +113,7 @@ async def settle(connection: AsyncConnection) -> None:
 
 @asynccontextmanager
 async def connect_async(url: str, purpose: str) -> AsyncIterator[AsyncConnection]:
-    """Like `connect`, for a part: errors stay the driver's, so that the part can retry."""
+    """Like `connect`, for a service: errors stay the driver's, so that it can retry."""
     connection = await AsyncConnection.connect(url, **connection_options(url, purpose, AsyncCursor))
     try:
         await settle(connection)

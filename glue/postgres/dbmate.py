@@ -11,9 +11,9 @@ import yaml
 from psycopg import errors
 
 from waypost.errors import WaypostError
-from waypost.platforms import server_package
 from waypost.postgres import database
 from waypost.postgres.database import Connection
+from waypost.postgres.platforms import server_package
 from waypost.postgres.schema import ROOT
 
 _TLS_FILES: set[str] = {"sslrootcert", "sslcert", "sslkey"}

@@ -17,8 +17,8 @@ import psutil
 from psycopg import sql
 
 from waypost.errors import WaypostError
-from waypost.platforms import server_package
 from waypost.postgres import database
+from waypost.postgres.platforms import server_package
 from waypost.postgres.unprivileged import Account
 
 with suppress(ImportError):  # Windows lacks it, and has no embedded server.

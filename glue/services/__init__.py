@@ -1,1 +1,1 @@
-"""The long-running parts. `waypost up` runs each module's `run`, a `waypost.runtime.Part`."""
+"""The long-running services. `waypost up` runs each module's `run`, a `waypost.runtime.Service`."""

@@ -16,7 +16,7 @@ from waypost.runtime import Ready, Runtime, listen_on
 class _Server(uvicorn.Server):
     @contextmanager
     def capture_signals(self) -> Iterator[None]:
-        """Leave signals to the runtime, which stops all parts in order."""
+        """Leave signals to the runtime, which stops all services in order."""
         yield
 
 

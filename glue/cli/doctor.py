@@ -1,23 +1,49 @@
-"""Looks for what the database cannot see of itself, and asks it for the rest."""
+"""waypost doctor: looks for what the database cannot see of itself, and asks it for the rest."""
 
 import asyncio
 import shutil
 from collections.abc import Callable
+from contextlib import suppress
 
+import click
+
+from waypost.cli.base import cli, with_target
+from waypost.cli.services import mqtt_url_option
+from waypost.cli.status import Problem, as_problem, is_healthy, print_problems
 from waypost.errors import WaypostError
 from waypost.postgres.target import Target
 
-# severity, problem and remedy, as core.list_problems gives them.
-Problem = dict[str, str]
-
 _LOW_DISK_BYTES = 3 << 30
+_GROWTH = """
+    select tenant, retention, pg_size_pretty(bytes_a_day) as a_day,
+        pg_size_pretty(projected_bytes) as total
+    from iot.read_storage where reads_a_day > 0 order by tenant
+"""
 
 
-def as_problem(error: WaypostError, severity: str = "error") -> Problem:
-    return {"severity": severity, "problem": error.message, "remedy": error.hint}
+@cli.command()
+@mqtt_url_option
+@with_target
+def doctor(target: Target, mqtt_url: str | None) -> None:
+    """Check the database, the broker and the settings, and give each problem's remedy."""
+    problems = _examine(target, mqtt_url)
+    print_problems(problems)
+    if not problems:
+        click.echo("No problems found.")
+    _print_growth(target)
+    if not is_healthy(problems):
+        raise SystemExit(1)
 
 
-def examine(target: Target, mqtt_url: str | None) -> list[Problem]:
+def _print_growth(target: Target) -> None:
+    # A database that cannot be reached is among the problems already.
+    with suppress(WaypostError), target.connect("doctor") as db:
+        for row in db.execute(_GROWTH):
+            outlook = "and level off at {total}" if row["retention"] else "or {total} a year"
+            click.echo(f"Raw reads of {{tenant}} grow by {{a_day}} a day, {outlook}.".format(**row))
+
+
+def _examine(target: Target, mqtt_url: str | None) -> list[Problem]:
     checks: list[Callable[[], list[Problem]]] = [
         lambda: _database(target),
         lambda: _disk(target),

@@ -1,4 +1,4 @@
-"""Windows gets the commands that talk to a server, and none of the server's own parts."""
+"""Windows gets the commands that talk to a server, but not the server or dbmate."""
 
 from importlib import metadata
 

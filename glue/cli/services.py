@@ -1,4 +1,4 @@
-"""waypost serve, listen and work: the parts of `waypost up`, one at a time."""
+"""waypost serve, listen and work: the services of `waypost up`, one at a time."""
 
 import asyncio
 from collections.abc import Iterator
@@ -44,7 +44,7 @@ def announce(headline: str) -> Ready:
 
 @contextmanager
 def runtime_for(target: Target, mode: str | None) -> Iterator[Runtime]:
-    """The runtime of a part on its own, which never migrates."""
+    """The runtime of a service on its own, which never migrates."""
     target.refuse_default_for(mode)
     with target.open() as url:
         with database.connect(url, "start") as db:
