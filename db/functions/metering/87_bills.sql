@@ -11,7 +11,7 @@ $$;
 -- cut short where its billing day or its currency changes.
 create or replace function metering._bill_periods(tenant_id integer)
 returns setof metering.bill_period language sql stable as $$
-    with assigned as (
+    with assigned as materialized (
         select
             a.*, s.name as site, m.device, m.parent_uuid is not null as is_sub_meter, s.time_zone,
             (now() at time zone s.time_zone)::date as today,
