@@ -1,15 +1,16 @@
 """A hub's customers, for its operator."""
 
-from datetime import datetime, timedelta
+from datetime import date, datetime, timedelta
 from typing import Annotated, Literal
 from uuid import UUID
 
 import msgspec
-from litestar import Router, delete, get, post, put
+from litestar import Response, Router, delete, get, post, put
 from litestar.handlers import BaseRouteHandler
 from litestar.params import FromPath, FromQuery, JSONBody, QueryParameter
 
 from waypost.api.access import Connection, bearer_token
+from waypost.api.csv_export import AlsoCsv, Format, paged
 from waypost.api.shapes import After, Author, Limit, Page, page
 from waypost.api.store import Db, Store
 
@@ -106,6 +107,20 @@ class Overview(msgspec.Struct):
     counted_at: datetime
 
 
+class CustomerCost(msgspec.Struct):
+    """The amount is a decimal in a string. It is null if the customer has no bill."""
+
+    code: str
+    name: str
+    currency: str | None
+    amount: str | None
+    bills: int
+    is_open: bool | None
+    is_complete: bool | None
+    interpolated: bool | None
+    has_anomaly: bool | None
+
+
 async def check_operator(connection: Connection, handler: BaseRouteHandler) -> None:
     store: Store = connection.app.state.store
     query = "select fleet._authenticate_operator(%s, %s)"
@@ -130,6 +145,24 @@ async def list_customers(
     query = _CUSTOMER + "fleet.list_customers(%s, %s, %s, %s)"
     rows = await store.rows(query, [search, status, after, limit])
     return page(rows, Customer, limit, key="code")
+
+
+@get("/costs", opt=_READ, operation_class=AlsoCsv)
+async def list_costs(
+    store: Db,
+    month: Annotated[date | None, QueryParameter(description="Any day of it.")] = None,
+    search: FromQuery[str | None] = None,
+    format: Format = "json",
+    after: After = None,
+    limit: Limit = 50,
+) -> Response[Page[CustomerCost]]:
+    """The sum of each customer's bills in each currency, by default for this month."""
+    query = "select *, amount::text as amount from fleet.list_costs(%s, %s, %s, %s)"
+
+    async def fetch(after: str | None, limit: int) -> Page[CustomerCost]:
+        return page(await store.rows(query, [month, search, after, limit]), CustomerCost, limit)
+
+    return await paged("costs", CustomerCost, fetch, format, after, limit)
 
 
 @post("/customers", response_headers=_SECRET)
@@ -218,6 +251,7 @@ router = Router(
     route_handlers=[
         get_overview,
         list_customers,
+        list_costs,
         register_customer,
         get_customer,
         rename_customer,

@@ -1,12 +1,13 @@
 """waypost customers: who may push to a hub."""
 
-from datetime import timedelta
+from datetime import date, timedelta
 
 import click
 from psycopg.rows import DictRow
 
 from waypost.cli.authors import justified
 from waypost.cli.base import cli, json_option, plain, print_rows, with_target
+from waypost.cli.bills import month_option
 from waypost.postgres import database
 from waypost.postgres.target import Target
 
@@ -48,6 +49,24 @@ def list_customers(target: Target, search: str | None, status: str | None, as_js
             rows += page
     shown = rows if as_json else [{name: row[name] for name in _LISTED} for row in rows]
     print_rows(shown, as_json, empty='No customers. "waypost customers register" registers one.')
+
+
+@customers.command()
+@month_option("--month", "The month in which the billing periods start. By default, this one.")
+@click.option("--search", help="Text in a code or a name.")
+@json_option
+@with_target
+def costs(target: Target, month: date | None, search: str | None, as_json: bool) -> None:
+    """Show what each customer's bills come to in a month, in each currency."""
+    query = "select * from fleet.list_costs(%s, %s, %s)"
+    rows: list[DictRow] = []
+    after = None
+    with target.connect("customers", "hub") as db:
+        while page := db.execute(query, [month, search, after]).fetchall():
+            for row in page:
+                after = row.pop("page_key")
+            rows += page
+    print_rows(rows, as_json, empty="No customers.")
 
 
 @customers.command()

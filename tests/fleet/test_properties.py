@@ -1,11 +1,12 @@
-"""For any readings, corrections, imports and undos, site and hub both equal the plain model."""
+"""For any readings, corrections, imports, undos and parents, site and hub equal a plain model."""
 
 import random
 from datetime import timedelta
 
+import psycopg
 import pytest
 
-from tests.fleet.support import imported, ingest
+from tests.fleet.support import START, imported, ingest
 from tests.metering.model import Meter
 from tests.metering.support import add_meter, close, compress, correct
 from tests.metering.test_properties import any_correction, any_rows, hourly
@@ -66,12 +67,54 @@ class History:
         return Meter(rows, list(self.corrections.values()), **self.settings)
 
 
+class Family:
+    """Further meters at the site. Each measures another power of two, so a sum names its parts."""
+
+    def __init__(self, site, rng):
+        self.site, self.rng = site, rng
+        self.parents, self.kwh = {}, {}
+        for _ in range(4):
+            self.add()
+
+    def add(self):
+        name = f"s{len(self.kwh)}"
+        self.parents[name] = parent = self.rng.choice([None, *self.parents])
+        self.kwh[name] = 2 ** len(self.kwh)
+        query = "select metering.add_device('default', 'Plant', %s, parent => %s)"
+        self.site.execute(query, name, parent)
+        row = {"device": name, "time": START, "interval_seconds": 3600}
+        ingest(self.site, [row | {"interval_imported_kwh": self.kwh[name]}])
+
+    def rearrange(self):
+        name, parent = self.rng.choice([*self.parents]), self.rng.choice([None, *self.parents])
+        role = self.rng.choice(["", "grid", "load", "generation", "storage"])
+        query = "select metering.update_device('default', %s, parent => %s, role => %s)"
+        ancestor = parent
+        while ancestor not in (None, name):
+            ancestor = self.parents[ancestor]
+        if ancestor == name:
+            with pytest.raises(psycopg.Error, match="sub-meter of itself"):
+                self.site.execute(query, name, parent, role)
+        else:
+            self.site.execute(query, name, parent or "", role)
+            self.parents[name] = parent
+
+    def replace_one(self):
+        above = self.parents.pop(name := self.rng.choice([*self.parents]))
+        self.parents |= {each: above for each, parent in self.parents.items() if parent == name}
+        self.site.execute("select metering.remove_device('default', %s, 'a test')", name)
+        self.add()
+
+    def total(self):
+        return sum(self.kwh[name] for name, parent in self.parents.items() if not parent)
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_site_and_hub_equal_the_model(fleet, relay, seed):
     """The link loses answers, and delivers old batches once more."""
     rng, network = random.Random(seed), random.Random(seed)
     add_meter(fleet.site)
-    history = History(fleet.site, rng)
+    history, family = History(fleet.site, rng), Family(fleet.site, random.Random(seed))
 
     def unreliable(seen):
         if network.random() < 0.3:
@@ -91,6 +134,7 @@ def test_site_and_hub_equal_the_model(fleet, relay, seed):
     steps += [lambda: compress(fleet.site), lambda: compress(fleet.hub)]
     while history.unsent:
         rng.choice(steps)()
+        family.rng.choice([family.rearrange] * 7 + [family.replace_one])()
     late = list(relay.seen)
     relay.behave()
     fleet.drain()
@@ -102,5 +146,8 @@ def test_site_and_hub_equal_the_model(fleet, relay, seed):
         expected = close(model.hourly(direction))
         assert hourly(fleet.site, direction) == expected
         assert hourly(fleet.hub, direction) == expected
-    fleet.assert_same(len({row["time"] for row in model.rows}))
+    plant = "select to_jsonb(d) - 'tenant' from metering.site_daily d where site = 'Plant'"
+    assert fleet.hub.value(plant) == fleet.site.value(plant)
+    assert fleet.hub.value(plant)["kwh_imported"] == family.total()
+    fleet.assert_same(len({row["time"] for row in model.rows}) + len(family.parents))
     assert fleet.via(relay.hub_url).compare().differences == []

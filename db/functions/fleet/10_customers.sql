@@ -29,8 +29,8 @@ $$;
 
 create or replace function fleet._note_change(code text, action text, detail jsonb default null)
 returns void language sql as $$
-    insert into fleet.customer_change (customer_id, customer, action, detail)
-    select c.customer_id, code, action, detail from fleet._find_customer(code) c
+    insert into fleet.customer_change (customer_id, customer, action, detail, changed_by)
+    select c.customer_id, code, action, detail, core._actor() from fleet._find_customer(code) c
 $$;
 
 create or replace function fleet.register_customer(code text, name text)

@@ -22,7 +22,7 @@ select
     m.wraps_at_kwh, m.max_gap, m.updated_at,
     jsonb_strip_nulls(jsonb_build_object(
         'max_power_kw', m.max_power_kw, 'multiplier', nullif(m.multiplier, 1),
-        'register', nullif(m.register, 'cumulative')
+        'register', nullif(m.register, 'cumulative'), 'parent_id', m.parent_uuid, 'role', m.role
     )) as settings
 from metering.meter m;
 

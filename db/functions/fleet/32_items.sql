@@ -26,11 +26,19 @@ begin
 end
 $$;
 
+create or replace function fleet._is_removed(tenant_id integer, uuid uuid)
+returns boolean language sql stable as $$
+    select exists (
+        select 1 from metering.removal r
+        where r.tenant_id = _is_removed.tenant_id and r.uuid = _is_removed.uuid
+    )
+$$;
+
 -- What is removed stays so, whatever a restored site or a late batch says.
 create or replace function fleet._refuse_removed(tenant_id integer, uuid uuid)
 returns void language plpgsql stable as $$
 begin
-    if exists (select 1 from metering.removal r where r.tenant_id = $1 and r.uuid = $2) then
+    if fleet._is_removed(tenant_id, uuid) then
         raise exception 'the hub has removed this site or meter'
         using errcode = 'WP409', hint = 'Remove it at the site too; it can then be added anew.';
     end if;
@@ -53,23 +61,36 @@ $$;
 
 -- A Waypost site leaves out the settings that are at their defaults. Another sender may not know
 -- of them, so what the hub's operator has set stays.
+--
+-- A parent may come after its sub-meter. A site has checked its own hierarchy, and sends it in any
+-- order, so the hub may hold a cycle until the rest arrives. Another sender's is checked here.
 create or replace function fleet._take_device(tenant_id integer, f jsonb, from_site boolean)
 returns void language plpgsql as $$
-#variable_conflict use_variable
+declare
+    id uuid := f ->> 'id';
+    held jsonb := (
+        select fleet._item_fields(m.settings::json) from fleet._meters m
+        where m.tenant_id = _take_device.tenant_id and m.uuid = id
+    );
 begin
     if not from_site then
-        f := coalesce((
-            select fleet._item_fields(m.settings::json) from fleet._meters m
-            where m.tenant_id = tenant_id and m.uuid = (f ->> 'id')::uuid
-        ), '{}') || f;
+        f := coalesce(held, '{}') || f;
+    end if;
+    -- When the hub removed that parent, it gave the sub-meter another.
+    if fleet._is_removed(tenant_id, (f ->> 'parentid')::uuid) then
+        f := f || jsonb_build_object('parentid', held -> 'parentid');
     end if;
     perform metering._upsert_meter(
-        tenant_id, (f ->> 'id')::uuid, (f ->> 'siteid')::uuid, f ->> 'externalid', f ->> 'name',
+        tenant_id, id, (f ->> 'siteid')::uuid, f ->> 'externalid', f ->> 'name',
         f ->> 'description', (f ->> 'isactive')::boolean, (f ->> 'wrapsatkwh')::double precision,
         nullif((f ->> 'maxgapseconds')::double precision, 0) * interval '1 second',
         max_power_kw => (f ->> 'maxpowerkw')::double precision,
-        multiplier => (f ->> 'multiplier')::double precision, register => f ->> 'register'
+        multiplier => (f ->> 'multiplier')::double precision, register => f ->> 'register',
+        parent_uuid => (f ->> 'parentid')::uuid, role => f ->> 'role'
     );
+    if not from_site then
+        perform fleet._check_place(tenant_id, id);
+    end if;
 end
 $$;
 

@@ -67,6 +67,7 @@ begin
     limit 1;
     if known.uuid <> id and known.uuid::text <> all(batch_ids) then
         update metering.meter m set uuid = id where m.tenant_id = tenant_id and m.uuid = known.uuid;
+        perform fleet._pass_sub_meters(known, id);
         perform fleet._note_former_id(
             tenant_id, 'devices', known.uuid, id, known.device, 'matched'
         );

@@ -54,6 +54,11 @@ begin
     ) then
         return;
     end if;
+    update metering.tariff_assignment a set site_id = kept_id
+    where a.tenant_id = tenant_id and a.site_id = gone_id and not exists (
+        select 1 from metering.tariff_assignment k
+        where k.tenant_id = tenant_id and k.site_id = kept_id
+    );
     update metering.site s set uuid = gen_random_uuid()
     where s.tenant_id = tenant_id and s.site_id = gone_id;
     perform metering._remove_site(tenant_id, gone_id, reason, author);
@@ -87,6 +92,13 @@ begin
         using errcode = 'WP409', hint = 'Give both the right one, with "waypost meters update".';
     end if;
     measurements := fleet._pour(tenant_id, gone.meter_id, kept.meter_id);
+    perform fleet._pass_sub_meters(gone, kept.uuid);
+    kept := metering._find_meter(tenant_id, kept.device);
+    update metering.tariff_assignment a set meter_id = kept.meter_id
+    where a.tenant_id = tenant_id and a.meter_id = gone.meter_id and not exists (
+        select 1 from metering.tariff_assignment k
+        where k.tenant_id = tenant_id and k.meter_id = kept.meter_id
+    );
     -- Its own UUID is not to count as removed, in case a restored site comes with it again.
     update metering.meter m set uuid = gen_random_uuid()
     where m.tenant_id = tenant_id and m.meter_id = gone.meter_id;
@@ -122,5 +134,5 @@ end
 $$;
 comment on function fleet.merge_devices(text, text, text, text, text) is
 'Makes one meter of two of a customer''s, for good. The one that came later stays, since the site '
-'sends that one, and gains the other''s readings and corrections. Returns its id, and how many '
-'readings it gained.';
+'sends that one, and gains the other''s readings, corrections and sub-meters, and its tariffs if '
+'it has none. Returns its id, and how many readings it gained.';

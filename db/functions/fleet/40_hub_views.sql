@@ -29,13 +29,15 @@ from core._visible_on_nodes v
 join fleet.customer c using (tenant_id)
 join fleet.customer_state s using (tenant_id);
 
+-- A sub-meter's power and energy are in its parent's.
 create or replace view fleet._meters_now as
 select
     l.tenant_id,
-    l.live_power_kw,
+    case when not l.is_sub_meter then l.live_power_kw end as live_power_kw,
     (
         select d.energy_in / 1e9 from metering._day_totals d
         where d.tenant_id = l.tenant_id and d.meter_id = l.meter_id and d.day = l.today
+            and not l.is_sub_meter
     ) as kwh_imported_today
 from metering._latest l;
 
@@ -69,25 +71,37 @@ select
 from fleet._visible_customers c;
 comment on view fleet.customers is
 'A hub''s customers. The status is new, pushing, silent (for an hour), failing or disabled. Today '
-'is each site''s own.';
+'is each site''s own. Sub-meters add no power or energy.';
+
+create or replace function fleet._page_of_customers(
+    search text, status text, after text, size integer
+) returns table (code text, name text) language plpgsql stable
+set plan_cache_mode = force_custom_plan as $$
+declare
+    -- A Citus node would take a definer function's owner for the caller.
+    visible integer[] := array(select v.tenant_id from core._callers_tenants v);
+begin
+    return query
+    select c.code, c.name
+    from fleet._visible_customers c
+    where c.tenant_id = any(visible)
+        and (after is null or c.code > after)
+        and (_page_of_customers.status is null or c.status = _page_of_customers.status)
+        and (search is null or strpos(lower(c.code || ' ' || c.name), lower(search)) > 0)
+    order by c.code
+    limit size;
+end
+$$;
 
 create or replace function fleet.list_customers(
     search text default null, status text default null, after text default null,
     page_size integer default 100
 ) returns setof fleet.customers language plpgsql stable security definer
 set search_path = pg_catalog, pg_temp set plan_cache_mode = force_custom_plan set jit = off as $$
-#variable_conflict use_variable
 declare
-    -- A Citus node would take this function's owner for the caller.
-    visible integer[] := array(select v.tenant_id from core._callers_tenants v);
     codes text[] := array(
-        select c.code
-        from fleet._visible_customers c
-        where c.tenant_id = any(visible)
-            and (after is null or c.code > after) and (status is null or c.status = status)
-            and (search is null or strpos(lower(c.code || ' ' || c.name), lower(search)) > 0)
-        order by c.code
-        limit core._page_size(page_size)
+        select p.code
+        from fleet._page_of_customers(search, status, after, core._page_size(page_size)) p
     );
 begin
     return query select * from fleet.customers c where c.code = any(codes) order by c.code;

@@ -54,6 +54,17 @@ returns setof core.problem language sql as $$
     where d.count > 0
     union all
     select
+        'warning',
+        format(
+            'sub-meters in no total, as their parents are missing or form a cycle: %s, such as %s',
+            count(*), min(s.tenant || ' ' || s.device)
+        ),
+        'If this lasts, run "waypost fleet verify --repair" at the site, or give the meter another '
+        'parent with "waypost meters update".'
+    from fleet._stranded_meters() s
+    having count(*) > 0
+    union all
+    select
         'warning', format('%s customers: %s, such as %s', c.status, count(*), min(c.code)),
         'See why with "waypost customers events CODE".'
     from fleet._customer_statuses() c
