@@ -67,6 +67,12 @@ create table fleet.identity (
     batch_number bigint not null default 0
 ) with (fillfactor = 20);
 
+-- On a site: tenants that were unlinked because no pusher came, until one does or someone unlinks.
+create table fleet.abandoned_link (
+    tenant_id integer primary key references core.tenant on delete cascade,
+    pusher_seen_at timestamptz not null
+);
+
 -- The version of the push protocol that the hub last answered in; null if unknown.
 alter table fleet.link add column hub_protocol integer;
 alter table fleet.link add column hub_asked_at timestamptz;
@@ -96,5 +102,6 @@ alter table fleet.link drop column hub_protocol cascade;
 alter table fleet.link drop column hub_asked_at cascade;
 alter table fleet.link drop column removed_as cascade;
 alter table fleet.customer_state drop column claim cascade;
-drop table fleet.identity, fleet.removed_tenant, fleet.headline, fleet.former_id cascade;
+drop table
+fleet.abandoned_link, fleet.identity, fleet.removed_tenant, fleet.headline, fleet.former_id cascade;
 drop type fleet.sender, fleet.claim cascade;

@@ -38,6 +38,7 @@ def test_every_table_that_grows_with_a_hubs_traffic_is_distributed(hub):
         select conrelid::regclass::text from pg_constraint where confrelid = 'fleet.link'::regclass
     """)
     assert set(staying) - set(of_a_site) == {
+        "fleet.abandoned_link",
         "fleet.customer",
         "fleet.customer_change",
         "fleet.headline",
@@ -94,6 +95,20 @@ def test_no_view_calls_a_function_of_a_distributed_tables_row_type(hub):
         join pg_proc p on d.classid = 'pg_rewrite'::regclass and d.refobjid = p.oid
         join pg_type t on array[t.oid, t.typarray] && (p.proargtypes::oid[] || p.prorettype)
         where t.typrelid in {SPREAD}
+    """)
+    assert circular == []
+
+
+def test_no_view_both_calls_a_function_of_a_type_and_names_the_type_s_fields(hub):
+    circular = hub.column("""
+        select distinct r.ev_class::regclass::text
+        from pg_rewrite r
+        join pg_depend calls on (calls.classid, calls.objid) = (r.tableoid, r.oid)
+        join pg_depend names on (names.classid, names.objid) = (r.tableoid, r.oid)
+        join pg_proc p on (calls.refclassid, calls.refobjid) = (p.tableoid, p.oid)
+        join pg_class c on (names.refclassid, names.refobjid) = (c.tableoid, c.oid)
+        where c.relkind = 'c' and c.reltype = any(p.proargtypes::oid[] || p.prorettype)
+            and c.relnamespace::regnamespace::text in ('core', 'metering', 'fleet')
     """)
     assert circular == []
 

@@ -27,9 +27,9 @@ returns integer language sql stable as $$
     select coalesce(
         (
             select l.tenant_id from fleet.link l join core._callers_tenants v using (tenant_id)
-            where l.removed_as = $1
+            where l.removed_as = _linked_id.tenant
         ),
-        core._tenant_id($1)
+        core._tenant_id(tenant)
     )
 $$;
 
@@ -52,13 +52,13 @@ $$;
 create or replace function fleet._resend_catalog(tenant_id integer)
 returns void language sql as $$
     update fleet.pushed_item p set version = null
-    where p.tenant_id = $1 and p.version is not null and p.batch_type in ('sites', 'devices')
+    where p.tenant_id = _resend_catalog.tenant_id and p.version is not null
+        and p.batch_type in ('sites', 'devices')
 $$;
 
 create or replace function fleet._open_link(
     tenant text, url text, token_digest bytea, at_once boolean default false
 ) returns void language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
-#variable_conflict use_variable
 declare
     id integer := fleet._linked_id(tenant);
     link fleet.link;
@@ -67,6 +67,7 @@ begin
     insert into fleet.link (tenant_id, url, token_digest) values (id, url, token_digest)
     on conflict do nothing;
     if found then
+        delete from fleet.abandoned_link a where a.tenant_id = id;
         perform fleet._subscribe();
     end if;
     link := fleet._lock_link(tenant);
@@ -75,8 +76,8 @@ begin
         at_once := true;
     end if;
     update fleet.link l set
-        url = url, token_digest = token_digest, row_limits = '{}', pusher_seen_at = now(),
-        hub_asked_at = null,
+        url = _open_link.url, token_digest = _open_link.token_digest, row_limits = '{}',
+        pusher_seen_at = now(), hub_asked_at = null,
         next_attempt_at = case when l.state = 'throttled' and not at_once then l.next_attempt_at end
     where l.tenant_id = id;
 end
@@ -92,21 +93,35 @@ declare
 begin
     delete from fleet.link l where l.tenant_id = id;
     if not found then
-        return false;
+        delete from fleet.abandoned_link a where a.tenant_id = id;
+        return found;
     end if;
     perform fleet._subscribe();
     return true;
 end
 $$;
 comment on function fleet.unlink(text) is
-'Turns a tenant''s outbox off and empties it; false if it was off. The readings stay, and linking '
-'again sends them all.';
+'Turns a tenant''s outbox off and empties it, or clears the alarm of one that was abandoned; '
+'false if there was neither. The readings stay, and linking again sends them all.';
 
+-- The outbox goes, but the outage stays in sight.
 create or replace function fleet._close_abandoned()
-returns bigint language sql as $$
-    select count(fleet.unlink(t.code))
-    from fleet.link l
-    join core.tenant t using (tenant_id)
-    where l.pusher_seen_at < now() - core._setting(l.tenant_id, 'fleet.abandon_after')::interval
+returns bigint language plpgsql as $$
+declare
+    link fleet.link;
+    closed bigint := 0;
+begin
+    for link in
+        select l.* from fleet.link l
+        where l.pusher_seen_at < now() - core._setting(l.tenant_id, 'fleet.abandon_after')::interval
+        for update
+    loop
+        perform fleet.unlink(fleet._code(link.tenant_id));
+        insert into fleet.abandoned_link (tenant_id, pusher_seen_at)
+        select link.tenant_id, link.pusher_seen_at where link.removed_as is null;
+        closed := closed + 1;
+    end loop;
+    return closed;
+end
 $$;
 call core._register_job('fleet.close_abandoned', 'fleet._close_abandoned', '1 hour');

@@ -12,9 +12,11 @@ language sql as $$
     select count(*), min(d.tenant || ' ' || d.device) from fleet.doubled_devices d
 $$;
 
-create or replace function fleet._problems()
-returns setof core.problem language sql as $$
+create or replace function fleet._link_outages()
+returns table (tenant text, since timestamptz, severity text, problem text, remedy text)
+language sql as $$
     select
+        l.tenant, coalesce(l.last_synced_at, l.linked_at),
         'error', format('the link of %s to its hub is %s: %s', l.tenant, l.state, l.last_error),
         case l.state
             when 'unauthorized' then 'Ask the hub''s operator for a new WAYPOST_FLEET_TOKEN.'
@@ -24,11 +26,28 @@ returns setof core.problem language sql as $$
     where l.state in ('failing', 'unauthorized')
     union all
     select
+        l.tenant, l.pusher_seen_at,
         case when l.oldest_queued_at < now() - interval '1 hour' then 'error' else 'warning' end,
         format('nothing is pushing %s; %s measurements wait', l.tenant, l.backlog_measurements),
         'Start "waypost push", or end the link with "waypost fleet unlink".'
     from fleet.links l
     where not l.pusher_running
+    union all
+    select
+        v.tenant, a.pusher_seen_at, 'error',
+        format(
+            'nothing has pushed %s since %s, so its outbox was turned off', v.tenant,
+            a.pusher_seen_at::date
+        ),
+        'Start "waypost push", which sends the history, or end the link with '
+        '"waypost fleet unlink".'
+    from fleet.abandoned_link a
+    join core._visible_tenants v using (tenant_id)
+$$;
+
+create or replace function fleet._problems()
+returns setof core.problem language sql as $$
+    select o.severity, o.problem, o.remedy from fleet._link_outages() o
     union all
     select
         'warning',
@@ -78,7 +97,11 @@ returns setof core.metric language sql as $$
     select m.name, m.description, '{}'::jsonb, m.value
     from (
         select min(oldest_queued_at) as oldest, sum(backlog_measurements) as backlog
-        from fleet.links
+        from (
+            select k.oldest_queued_at, k.backlog_measurements from fleet.links k
+            union all
+            select a.pusher_seen_at, 0 from fleet.abandoned_link a
+        ) w
         having count(*) > 0
     ) l
     cross join lateral (values
@@ -88,6 +111,10 @@ returns setof core.metric language sql as $$
         ),
         ('push_backlog_measurements', 'Measurements that wait for the hub.', l.backlog::float8)
     ) m (name, description, value)
+    union all
+    select 'links_down', 'Tenants whose link to the hub is down.', '{}', count(distinct o.tenant)
+    from fleet._link_outages() o
+    having core._mode() = 'site'
     union all
     select 'customers', 'Customers by status.', jsonb_build_object('status', c.status), count(*)
     from fleet._customer_statuses() c

@@ -12,30 +12,36 @@ set search_path = pg_catalog, pg_temp as $$
 $$;
 grant execute on function metering._visible_bill_periods, metering._visible_bill to waypost_analyst;
 
+-- This view calls the functions and the next takes their results apart. Were one to do both, Citus
+-- would see the types and the functions as needing each other, and could create neither on a node.
+create or replace view metering._bills as
+select v.tenant, p as period, b as bill
+from core._visible_tenants v
+cross join metering._visible_bill_periods(v.tenant) p
+cross join metering._visible_bill(v.tenant, p) b;
+
 -- A filter on the period's columns is applied before the bill is worked out.
 create or replace view metering.bills with (security_barrier) as
 select
-    v.tenant,
-    p.site,
-    p.device,
-    p.month,
-    lower(p.days) as first_day,
-    upper(p.days) - 1 as last_day,
-    p.currency,
-    b.amount,
-    b.kwh_imported,
-    b.kwh_exported,
-    p.is_open,
-    b.is_complete,
-    b.interpolated,
-    b.has_anomaly,
-    p.is_sub_meter,
-    p.time_zone,
-    b.lines,
-    b.doubts
-from core._visible_tenants v
-cross join metering._visible_bill_periods(v.tenant) p
-cross join metering._visible_bill(v.tenant, row(p.*)::metering.bill_period) b;
+    tenant,
+    (period).site,
+    (period).device,
+    (period).month,
+    lower((period).days) as first_day,
+    upper((period).days) - 1 as last_day,
+    (period).currency,
+    (bill).amount,
+    (bill).kwh_imported,
+    (bill).kwh_exported,
+    (period).is_open,
+    (bill).is_complete,
+    (bill).interpolated,
+    (bill).has_anomaly,
+    (period).is_sub_meter,
+    (period).time_zone,
+    (bill).lines,
+    (bill).doubts
+from metering._bills;
 comment on view metering.bills is
 'Each bill of each site or meter that has a tariff, named by the month in which its billing period '
 'starts. `device` is null in a site''s. It is not complete where readings or prices are missing.';
