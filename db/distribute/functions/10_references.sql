@@ -9,7 +9,7 @@ begin
         delete from cluster.tenant t where t.tenant_id = old.tenant_id;
     end if;
     if tg_op <> 'DELETE' then
-        insert into cluster.tenant values (new.tenant_id, new.code);
+        insert into cluster.tenant (tenant_id, code) values (new.tenant_id, new.code);
     end if;
     return null;
 end
@@ -23,7 +23,8 @@ begin
         where s.key = old.key and s.scope = coalesce(old.tenant_id, 0);
     end if;
     if tg_op <> 'DELETE' then
-        insert into cluster.setting values (new.key, coalesce(new.tenant_id, 0), new.value);
+        insert into cluster.setting (key, scope, value)
+        values (new.key, coalesce(new.tenant_id, 0), new.value);
     end if;
     return null;
 end
@@ -41,7 +42,7 @@ begin
         where g.role_name = old.role_name and g.tenant_id is not distinct from old_tenant;
     end if;
     if tg_op <> 'DELETE' then
-        insert into cluster.tenant_grant values (new.role_name, new_tenant);
+        insert into cluster.tenant_grant (role_name, tenant_id) values (new.role_name, new_tenant);
     end if;
     return null;
 end
@@ -57,7 +58,7 @@ create or replace trigger copy_to_nodes after insert or update or delete on core
 for each row execute function cluster._copy_grant();
 
 delete from cluster.tenant;
-insert into cluster.tenant select tenant_id, code from core.tenant;
+insert into cluster.tenant (tenant_id, code) select tenant_id, code from core.tenant;
 
 delete from cluster.setting;
 insert into cluster.setting (key, scope, value)
@@ -73,11 +74,10 @@ select role_name, null from core.global_grant;
 
 create or replace function core._setting(tenant_id integer, key text)
 returns text language plpgsql stable as $$
-#variable_conflict use_variable
 begin
     return (
         select s.value from cluster.setting s
-        where s.key = key and s.scope in (tenant_id, 0, -1)
+        where s.key = _setting.key and s.scope in (tenant_id, 0, -1)
         order by s.scope desc
         limit 1
     );

@@ -110,7 +110,7 @@ $$;
 create or replace function cluster._copy_code(tenant_id integer, suffix text)
 returns void language plpgsql
 set "citus.enable_ddl_propagation" = off set check_function_bodies = off
-set search_path = pg_catalog, pg_temp set jit = off as $$
+set search_path = pg_catalog, pg_temp as $$
 declare
     code record;
 begin

@@ -46,14 +46,16 @@ returns text language sql stable as $$
 $$;
 
 -- Replaces a function by one that runs the shard's copy of it if the tenant is on this node, and
--- else calls itself on the tenant's node. `tenant` and `condition` are expressions in its
--- arguments. It has the settings of a definer function, since on a node none comes before it.
+-- else calls itself on the tenant's node. `tenant` is an argument or a field of one, and
+-- `condition` an expression in the arguments. It has the settings of a definer function, since on a
+-- node none comes before it.
 create or replace procedure cluster._route(
     name text, tenant text default 'tenant_id', writes boolean default true,
     condition text default 'true'
 ) language plpgsql as $$
 declare
     routine pg_proc := (select p from pg_proc p where p.oid = name::regproc);
+    tenant_id text := format('%I.%s', routine.proname, tenant);
     arguments text := (
         select string_agg('$' || n, ', ') from generate_series(1, routine.pronargs) n
     );
@@ -62,7 +64,6 @@ declare
         and ('o' = any(routine.proargmodes)) is not true;
     body text := format(
         $body$
-        #variable_conflict use_variable
         declare
             routed_suffix text := '';
             %1$s
@@ -80,11 +81,11 @@ declare
         $body$,
         case when has_result then format('routed_result %s;', routine.prorettype::regtype) end,
         condition,
-        case when writes then format('perform cluster._claim(%s);', tenant) end,
-        tenant,
+        case when writes then format('perform cluster._claim(%s);', tenant_id) end,
+        tenant_id,
         cluster._giving(routine, format(
             '(select count(*) from cluster.anchor a where a.tenant_id = %s) node, %s%s',
-            tenant, routine.pronamespace::regnamespace, call
+            tenant_id, routine.pronamespace::regnamespace, call
         )),
         cluster._giving(routine, 'cluster' || call),
         cluster._giving(
@@ -98,7 +99,7 @@ begin
     execute format(
         'create or replace function %s(%s) returns %s language plpgsql '
         'set extra_float_digits = 1 set datestyle = ISO set intervalstyle = postgres '
-        'set timezone = ''UTC'' '
+        'set timezone = ''UTC'' set jit = off '
         'set citus.allow_nested_distributed_execution = on as %L',
         name, pg_get_function_arguments(routine.oid), pg_get_function_result(routine.oid), body
     );
@@ -110,21 +111,23 @@ call cluster._route('fleet._ingest');
 call cluster._route('fleet._merge_meters');
 call cluster._route('fleet._stock', writes => false);
 call cluster._route('metering._assign_tariff');
+call cluster._route('metering._bill', writes => false);
+call cluster._route('metering._bill_periods', writes => false);
 call cluster._route('metering._catch_up');
 call cluster._route('metering._erase_tenant');
 call cluster._route('metering._ingest_rows');
 call cluster._route('metering._rebuild');
 call cluster._route('metering._remove_meter');
 call cluster._route('metering._remove_site');
-call cluster._route('metering._save_correction', '(c).tenant_id');
-call cluster._route('metering._save_meter', '(meter).tenant_id');
-call cluster._route('metering._save_site', '(site).tenant_id');
+call cluster._route('metering._save_correction', 'c.tenant_id');
+call cluster._route('metering._save_meter', 'meter.tenant_id');
+call cluster._route('metering._save_site', 'site.tenant_id');
 call cluster._route('metering._remove_tariff');
 call cluster._route('metering._replay');
 call cluster._route('metering._set_prices');
 call cluster._route('metering._set_tariff');
 call cluster._route('metering._unassign_tariff');
 call cluster._route('metering._compress_tenant');
-call cluster._route('metering._read_page', '(meter).tenant_id', writes => false);
+call cluster._route('metering._read_page', 'meter.tenant_id', writes => false);
 -- An advisory lock holds on one server, and a push takes this one on the tenant's node.
 call cluster._route('core._lock', condition => $$name = 'metering.catalog'$$);

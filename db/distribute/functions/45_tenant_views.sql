@@ -19,10 +19,10 @@ begin
         create or replace view metering._spread_%1$s as %2$s
 
         create or replace function metering._%1$s_on_node(tenant_id integer, tenant text)
-        returns table (%4$s) language plpgsql
-        set plan_cache_mode = auto set jit = off as $body$
+        returns table (%4$s) language plpgsql set plan_cache_mode = auto as $body$
         begin
-            return query select %3$s from metering._spread_%1$s r where r.tenant = $2;
+            return query
+            select %3$s from metering._spread_%1$s r where r.tenant = _%1$s_on_node.tenant;
         end
         $body$;
         call cluster._route('metering._%1$s_on_node', writes => false);
@@ -32,7 +32,8 @@ begin
         set search_path = pg_catalog, pg_temp set citus.allow_nested_distributed_execution = on
         as $body$
         begin
-            return query select * from metering._%1$s_on_node(cluster._checked_id($1, $2), $2);
+            return query
+            select * from metering._%1$s_on_node(cluster._checked_id(tenant_id, tenant), tenant);
         end
         $body$;
         grant execute on function metering._%1$s_of to waypost_analyst;

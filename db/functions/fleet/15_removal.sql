@@ -42,26 +42,28 @@ $$;
 -- A tenant that is pushed leaves its removals behind, under another code, until the hub has them.
 create or replace function fleet._leave_removals(tenant_id integer, reason text, author text)
 returns bigint language plpgsql as $$
-#variable_conflict use_variable
 declare
     readings bigint;
 begin
-    select coalesce(sum(metering._remove_site(tenant_id, s.site_id, reason, author)), 0)
+    select coalesce(
+        sum(metering._remove_site(_leave_removals.tenant_id, s.site_id, reason, author)), 0
+    )
     into readings
-    from metering.site s where s.tenant_id = tenant_id;
+    from metering.site s where s.tenant_id = _leave_removals.tenant_id;
     perform fleet._erase_rows(tenant_id, sparing => array[
         'core.tenant', 'metering.removal', 'fleet.link', 'fleet.pushed_item', 'fleet.identity'
     ]::regclass[]);
-    update fleet.link l set removed_as = fleet._code(tenant_id) where l.tenant_id = tenant_id;
+    update fleet.link l set removed_as = fleet._code(_leave_removals.tenant_id)
+    where l.tenant_id = _leave_removals.tenant_id;
     -- No tenant can be created with such a code.
-    update core.tenant t set code = '~removed-' || tenant_id where t.tenant_id = tenant_id;
+    update core.tenant t set code = '~removed-' || _leave_removals.tenant_id
+    where t.tenant_id = _leave_removals.tenant_id;
     return readings;
 end
 $$;
 
 create or replace function fleet._remove_tenant(code text, reason text, author text)
 returns fleet.removed_tenant language plpgsql as $$
-#variable_conflict use_variable
 declare
     id integer := core._tenant_id(code);
     removed fleet.removed_tenant;

@@ -9,16 +9,17 @@ call core._define_setting(
 -- latest line of that status counts the rest. Returns whether it did.
 create or replace function fleet._fold_refusal(tenant_id integer, status integer)
 returns boolean language plpgsql as $$
-#variable_conflict use_variable
 declare
     minute timestamptz := date_trunc('minute', clock_timestamp());
 begin
     update fleet.ingest_event e set requests = e.requests + 1
-    where e.tenant_id = tenant_id and e.status = status and e.received_at = (
-        select max(r.received_at) from fleet.ingest_event r
-        where r.tenant_id = tenant_id and r.status = status and r.received_at >= minute
-        having count(*) >= 30
-    );
+    where e.tenant_id = _fold_refusal.tenant_id and e.status = _fold_refusal.status
+        and e.received_at = (
+            select max(r.received_at) from fleet.ingest_event r
+            where r.tenant_id = _fold_refusal.tenant_id and r.status = _fold_refusal.status
+                and r.received_at >= minute
+            having count(*) >= 30
+        );
     return found;
 end
 $$;
@@ -27,14 +28,13 @@ $$;
 -- wait for a push under way, which has the later word anyway.
 create or replace function fleet._note_outcome(event fleet.ingest_event, state fleet.customer_state)
 returns void language plpgsql as $$
-#variable_conflict use_variable
 declare
-    tenant_id integer := event.tenant_id;
     lag double precision := date_part('epoch', event.lag);
 begin
     if state.tenant_id is null then
         select s.* into state
-        from fleet.customer_state s where s.tenant_id = tenant_id for no key update skip locked;
+        from fleet.customer_state s where s.tenant_id = event.tenant_id
+        for no key update skip locked;
         if not found then
             return;
         end if;
@@ -53,14 +53,15 @@ begin
         last_seen_at = state.last_seen_at, consecutive_failures = state.consecutive_failures,
         last_error = event.error, last_batch_rows = state.last_batch_rows,
         last_batch_spread = state.last_batch_spread
-    where s.tenant_id = tenant_id;
+    where s.tenant_id = event.tenant_id;
     if lag is null or event.status <> 200 then
         return;
     end if;
     insert into fleet.traffic as t
         (tenant_id, hour, batches, row_count, lag_seconds_sum, lag_seconds_max)
     values (
-        tenant_id, date_trunc('hour', event.received_at, 'UTC'), 1, event.rows_accepted, lag, lag
+        event.tenant_id, date_trunc('hour', event.received_at, 'UTC'), 1, event.rows_accepted,
+        lag, lag
     )
     on conflict on constraint traffic_pkey do update set
         batches = t.batches + 1, row_count = t.row_count + excluded.row_count,
@@ -97,7 +98,10 @@ begin
             return answer;
         end if;
     end if;
-    insert into fleet.ingest_event select event.*;
+    insert into fleet.ingest_event (
+        tenant_id, received_at, id, status, requests, batch_type, batch_bytes, client_hwm,
+        rows_accepted, rows_duplicate, rows_rejected, time_spread, lag, error
+    ) select event.*;
     return answer;
 end
 $$;
@@ -110,14 +114,10 @@ declare
     total bigint := 0;
 begin
     for due in
-        select k.tenant_id, k.cutoff
-        from (
-            select s.tenant_id, now() - s.value::interval as cutoff
-            from core._settings s where s.key = 'fleet.event_retention'
-            union all
-            select 0, now() - core._setting(null, 'fleet.event_retention')::interval
-            offset 0
-        ) k
+        select s.tenant_id, now() - s.value::interval as cutoff
+        from core._settings s where s.key = 'fleet.event_retention'
+        union all
+        select 0, now() - core._setting(null, 'fleet.event_retention')::interval
     loop
         continue when not exists (
             select 1 from fleet.ingest_event e

@@ -86,15 +86,15 @@ $$;
 -- decommissioned.
 create or replace function fleet._take_turn(tenant_id integer)
 returns fleet.customer_state language plpgsql as $$
-#variable_conflict use_variable
 declare
     state fleet.customer_state;
 begin
     select s.* into state
-    from fleet.customer_state s where s.tenant_id = tenant_id for no key update skip locked;
+    from fleet.customer_state s
+    where s.tenant_id = _take_turn.tenant_id for no key update skip locked;
     if not found and fleet._hold_customer(tenant_id) then
         select s.* into state
-        from fleet.customer_state s where s.tenant_id = tenant_id for no key update;
+        from fleet.customer_state s where s.tenant_id = _take_turn.tenant_id for no key update;
     end if;
     return state;
 end
@@ -108,7 +108,7 @@ create or replace function fleet._admission(
 ) language plpgsql as $$
 declare
     moment timestamptz := clock_timestamp();
-    allowance integer := core._setting(state.tenant_id, 'fleet.requests_per_minute');
+    allowance integer := core._setting(state.tenant_id, 'fleet.requests_per_minute')::integer;
     rested_at timestamptz := greatest(state.rested_at, moment) + interval '1 minute' / allowance;
     excess interval := rested_at - moment - interval '1 minute';
     verdict record;

@@ -36,7 +36,7 @@ create or replace function fleet._number_batch(tenant_id integer)
 returns bigint language sql as $$
     update fleet.identity i
     set batch_number = greatest(i.batch_number + 1, (extract(epoch from now()) * 1000)::bigint)
-    where i.tenant_id = $1
+    where i.tenant_id = _number_batch.tenant_id
     returning i.batch_number
 $$;
 

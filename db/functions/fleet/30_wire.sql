@@ -60,14 +60,16 @@ returns table (device_id uuid, reading metering.reading) language sql stable as 
         select k.meter_id, array_agg(k.time order by k.time) as times
         from (
             select o.meter_id, unnest(o.times) as time
-            from fleet.outbox o where o.tenant_id = $1 and o.entry_id = any(entry_ids)
+            from fleet.outbox o
+            where o.tenant_id = _named_readings.tenant_id and o.entry_id = any(entry_ids)
         ) k
         group by k.meter_id, metering._utc_day(k.time)
         order by k.meter_id, min(k.time)
     ) d
-    join metering.meter m on m.tenant_id = $1 and m.meter_id = d.meter_id
+    join metering.meter m on m.tenant_id = _named_readings.tenant_id and m.meter_id = d.meter_id
     cross join lateral (
-        select * from metering._read_at($1, d.meter_id, d.times) stored order by stored.time
+        select * from metering._read_at(_named_readings.tenant_id, d.meter_id, d.times) stored
+        order by stored.time
     ) r
 $$;
 
@@ -77,7 +79,7 @@ call metering._define($define$
 create or replace function fleet._render(
     tenant_id integer, entry_ids bigint[], out body bytea, out row_count integer
 ) language plpgsql
-set jit = off set work_mem = '32MB' set plan_cache_mode = force_generic_plan as $$
+set work_mem = '32MB' set plan_cache_mode = force_generic_plan as $$
 begin
     select convert_to('[' || coalesce(string_agg(concat(
         '{"device_id":"', n.device_id, '","time":', to_json(r.time),

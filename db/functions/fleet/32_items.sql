@@ -49,7 +49,10 @@ $$;
 create or replace function fleet._meter_id(tenant_id integer, uuid uuid)
 returns integer language plpgsql stable as $$
 declare
-    id integer := (select m.meter_id from metering.meter m where m.tenant_id = $1 and m.uuid = $2);
+    id integer := (
+        select m.meter_id from metering.meter m
+        where m.tenant_id = _meter_id.tenant_id and m.uuid = _meter_id.uuid
+    );
 begin
     if id is null then
         raise exception 'there is no meter %', uuid
@@ -67,7 +70,7 @@ $$;
 create or replace function fleet._take_device(tenant_id integer, f jsonb, from_site boolean)
 returns void language plpgsql as $$
 declare
-    id uuid := f ->> 'id';
+    id uuid := (f ->> 'id')::uuid;
     held jsonb := (
         select fleet._item_fields(m.settings::json) from fleet._meters m
         where m.tenant_id = _take_device.tenant_id and m.uuid = id
@@ -97,16 +100,17 @@ $$;
 -- One that the hub never had is recorded too.
 create or replace function fleet._take_removal(tenant_id integer, kind text, f jsonb)
 returns void language plpgsql as $$
-#variable_conflict use_variable
 declare
-    removed uuid := f ->> 'id';
+    removed uuid := (f ->> 'id')::uuid;
     reason text := metering._checked_reason(f ->> 'reason');
     author text := metering._author(f ->> 'author');
 begin
-    perform metering._remove_meter(tenant_id, m.meter_id, reason, author)
-    from metering.meter m where kind = 'device' and m.tenant_id = tenant_id and m.uuid = removed;
-    perform metering._remove_site(tenant_id, s.site_id, reason, author)
-    from metering.site s where kind = 'site' and s.tenant_id = tenant_id and s.uuid = removed;
+    perform metering._remove_meter(_take_removal.tenant_id, m.meter_id, reason, author)
+    from metering.meter m
+    where kind = 'device' and m.tenant_id = _take_removal.tenant_id and m.uuid = removed;
+    perform metering._remove_site(_take_removal.tenant_id, s.site_id, reason, author)
+    from metering.site s
+    where kind = 'site' and s.tenant_id = _take_removal.tenant_id and s.uuid = removed;
     insert into metering.removal (tenant_id, uuid, kind, name, site, reason, removed_by)
     values (
         tenant_id, removed, kind, core._checked_name('name', f ->> 'name'), left(f ->> 'site', 200),
@@ -118,7 +122,6 @@ $$;
 
 create or replace function fleet._take_correction(tenant_id integer, f jsonb)
 returns void language plpgsql as $$
-#variable_conflict use_variable
 declare
     c metering.correction := jsonb_populate_record(null::metering.correction, jsonb_build_object(
         'tenant_id', tenant_id, 'uuid', f -> 'id', 'action', f -> 'action', 'since', f -> 'since',
@@ -130,7 +133,8 @@ declare
 begin
     c.meter_id := fleet._meter_id(tenant_id, (f ->> 'deviceid')::uuid);
     select s.site_id into c.site_id
-    from metering.site s where s.tenant_id = tenant_id and s.uuid = (f ->> 'siteid')::uuid;
+    from metering.site s
+    where s.tenant_id = _take_correction.tenant_id and s.uuid = (f ->> 'siteid')::uuid;
     if not found and f ->> 'siteid' is not null then
         raise exception 'there is no site %', f ->> 'siteid'
         using errcode = 'WP404', hint = 'Send the site first.';
@@ -203,7 +207,6 @@ $$;
 create or replace function fleet._take_items(
     tenant_id integer, batch_type text, rows json, from_site boolean
 ) returns fleet.answer language plpgsql as $$
-#variable_conflict use_variable
 declare
     began timestamptz := clock_timestamp();
     ids text[] := array(
@@ -227,7 +230,7 @@ begin
     if batch_type = 'rewrites' then
         perform metering._replay(tenant_id, array(
             select m.meter_id from metering.meter m
-            where m.tenant_id = tenant_id and m.uuid::text in (
+            where m.tenant_id = _take_items.tenant_id and m.uuid::text in (
                 select lower(fleet._item_fields(item) ->> 'deviceid')
                 from json_array_elements(rows) item
             )
@@ -238,7 +241,7 @@ begin
     -- A name that was taken a moment ago may have been given up by a later row of the batch.
     if batch_type in ('sites', 'devices') and exists (
         select 1 from fleet._catalog c
-        where c.tenant_id = tenant_id and c.batch_type = batch_type
+        where c.tenant_id = _take_items.tenant_id and c.batch_type = _take_items.batch_type
             and c.label like '%~' || c.uuid::text
     ) then
         perform fleet._take_item(tenant_id, batch_type, item, ids, from_site)
@@ -246,7 +249,8 @@ begin
     end if;
     select greatest(answer.accepted - count(*), 0) into answer.duplicates
     from fleet._catalog c
-    where c.tenant_id = tenant_id and c.batch_type = batch_type and c.version >= began;
+    where c.tenant_id = _take_items.tenant_id and c.batch_type = _take_items.batch_type
+        and c.version >= began;
     return answer;
 end
 $$;

@@ -8,12 +8,13 @@
 create or replace function fleet._note_former_id(
     tenant_id integer, batch_type text, former uuid, successor uuid, label text, action text
 ) returns void language plpgsql as $$
-#variable_conflict use_variable
 begin
     delete from fleet.former_id f
-    where f.tenant_id = tenant_id and f.batch_type = batch_type and f.uuid in (former, successor);
-    update fleet.former_id f set successor = successor
-    where f.tenant_id = tenant_id and f.batch_type = batch_type and f.successor = former;
+    where f.tenant_id = _note_former_id.tenant_id and f.batch_type = _note_former_id.batch_type
+        and f.uuid in (former, _note_former_id.successor);
+    update fleet.former_id f set successor = _note_former_id.successor
+    where f.tenant_id = _note_former_id.tenant_id and f.batch_type = _note_former_id.batch_type
+        and f.successor = former;
     insert into fleet.former_id (tenant_id, batch_type, uuid, successor, label, action)
     values (tenant_id, batch_type, former, successor, label, action);
 end
@@ -22,27 +23,28 @@ $$;
 create or replace function fleet._successor(tenant_id integer, batch_type text, uuid uuid)
 returns uuid language sql stable as $$
     select f.successor from fleet.former_id f
-    where f.tenant_id = $1 and f.batch_type = $2 and f.uuid = $3
+    where f.tenant_id = _successor.tenant_id and f.batch_type = _successor.batch_type
+        and f.uuid = _successor.uuid
 $$;
 
 create or replace function fleet._match_site(
     tenant_id integer, f jsonb, batch_ids text[], from_site boolean
 ) returns void language plpgsql as $$
-#variable_conflict use_variable
 declare
-    id uuid := f ->> 'id';
+    id uuid := (f ->> 'id')::uuid;
     successor uuid := fleet._successor(tenant_id, 'sites', id);
     known metering.site;
 begin
     select s.* into known
     from metering.site s
-    where s.tenant_id = tenant_id and (s.uuid in (id, successor) or (
+    where s.tenant_id = _match_site.tenant_id and (s.uuid in (id, successor) or (
         s.name = f ->> 'name' and (from_site or s.address is not distinct from f ->> 'address')
     ))
     order by s.uuid = id desc, s.uuid = successor desc
     limit 1;
     if known.uuid <> id and known.uuid::text <> all(batch_ids) then
-        update metering.site s set uuid = id where s.tenant_id = tenant_id and s.uuid = known.uuid;
+        update metering.site s set uuid = id
+        where s.tenant_id = _match_site.tenant_id and s.uuid = known.uuid;
         perform fleet._note_former_id(tenant_id, 'sites', known.uuid, id, known.name, 'matched');
     end if;
 end
@@ -51,22 +53,22 @@ $$;
 create or replace function fleet._match_device(
     tenant_id integer, f jsonb, batch_ids text[], from_site boolean
 ) returns void language plpgsql as $$
-#variable_conflict use_variable
 declare
-    id uuid := f ->> 'id';
+    id uuid := (f ->> 'id')::uuid;
     successor uuid := fleet._successor(tenant_id, 'devices', id);
     known metering.meter;
 begin
     select m.* into known
     from metering.meter m
     join metering.site s on s.tenant_id = m.tenant_id and s.site_id = m.site_id
-    where m.tenant_id = tenant_id and (m.uuid in (id, successor) or (
+    where m.tenant_id = _match_device.tenant_id and (m.uuid in (id, successor) or (
         m.device = f ->> 'externalid' and (from_site or s.uuid::text = lower(f ->> 'siteid'))
     ))
     order by m.uuid = id desc, m.uuid = successor desc
     limit 1;
     if known.uuid <> id and known.uuid::text <> all(batch_ids) then
-        update metering.meter m set uuid = id where m.tenant_id = tenant_id and m.uuid = known.uuid;
+        update metering.meter m set uuid = id
+        where m.tenant_id = _match_device.tenant_id and m.uuid = known.uuid;
         perform fleet._pass_sub_meters(known, id);
         perform fleet._note_former_id(
             tenant_id, 'devices', known.uuid, id, known.device, 'matched'

@@ -13,8 +13,7 @@ comment on view fleet.doubled_devices is
 
 -- Stores all that one meter holds as another's. Where they differ, the other's values stand.
 create or replace function fleet._pour(tenant_id integer, from_meter integer, into_meter integer)
-returns bigint language plpgsql set jit = off set plan_cache_mode = force_generic_plan as $$
-#variable_conflict use_variable
+returns bigint language plpgsql as $$
 declare
     since timestamptz;
     part metering.series;
@@ -23,7 +22,8 @@ begin
     perform metering._lock_meters(tenant_id, array[from_meter, into_meter]);
     for since in
         select generate_series(st.first_at, st.last_at, '240 hours')
-        from metering.meter_state st where st.tenant_id = tenant_id and st.meter_id = from_meter
+        from metering.meter_state st
+        where st.tenant_id = _pour.tenant_id and st.meter_id = from_meter
     loop
         part := metering._read_series(tenant_id, from_meter, since, since + '240 hours');
         continue when part.times is null;
@@ -33,7 +33,7 @@ begin
     perform metering._save_correction(jsonb_populate_record(
         row(c.*)::metering.correction, jsonb_build_object('meter_id', into_meter)
     ))
-    from metering.correction c where c.tenant_id = tenant_id and c.meter_id = from_meter;
+    from metering.correction c where c.tenant_id = _pour.tenant_id and c.meter_id = from_meter;
     return added;
 end
 $$;
@@ -42,25 +42,27 @@ $$;
 create or replace function fleet._merge_sites(
     tenant_id integer, gone_id integer, kept_id integer, reason text, author text
 ) returns void language plpgsql as $$
-#variable_conflict use_variable
 declare
     gone metering.site;
     kept metering.site;
 begin
-    select s.* into gone from metering.site s where s.tenant_id = tenant_id and s.site_id = gone_id;
-    select s.* into kept from metering.site s where s.tenant_id = tenant_id and s.site_id = kept_id;
+    select s.* into gone from metering.site s
+    where s.tenant_id = _merge_sites.tenant_id and s.site_id = gone_id;
+    select s.* into kept from metering.site s
+    where s.tenant_id = _merge_sites.tenant_id and s.site_id = kept_id;
     if kept.name <> metering._distinct_name(gone.name, kept.uuid, true) or exists (
-        select 1 from metering.stay t where t.tenant_id = tenant_id and t.site_id = gone_id
+        select 1 from metering.stay t
+        where t.tenant_id = _merge_sites.tenant_id and t.site_id = gone_id
     ) then
         return;
     end if;
     update metering.tariff_assignment a set site_id = kept_id
-    where a.tenant_id = tenant_id and a.site_id = gone_id and not exists (
+    where a.tenant_id = _merge_sites.tenant_id and a.site_id = gone_id and not exists (
         select 1 from metering.tariff_assignment k
-        where k.tenant_id = tenant_id and k.site_id = kept_id
+        where k.tenant_id = _merge_sites.tenant_id and k.site_id = kept_id
     );
     update metering.site s set uuid = gen_random_uuid()
-    where s.tenant_id = tenant_id and s.site_id = gone_id;
+    where s.tenant_id = _merge_sites.tenant_id and s.site_id = gone_id;
     perform metering._remove_site(tenant_id, gone_id, reason, author);
     perform fleet._note_former_id(tenant_id, 'sites', gone.uuid, kept.uuid, gone.name, 'merged');
     kept.name := gone.name;
@@ -72,7 +74,6 @@ create or replace function fleet._merge_meters(
     tenant_id integer, devices text[], reason text, author text,
     out device text, out measurements bigint
 ) language plpgsql as $$
-#variable_conflict use_variable
 declare
     gone metering.meter;
     kept metering.meter;
@@ -95,13 +96,13 @@ begin
     perform fleet._pass_sub_meters(gone, kept.uuid);
     kept := metering._find_meter(tenant_id, kept.device);
     update metering.tariff_assignment a set meter_id = kept.meter_id
-    where a.tenant_id = tenant_id and a.meter_id = gone.meter_id and not exists (
+    where a.tenant_id = _merge_meters.tenant_id and a.meter_id = gone.meter_id and not exists (
         select 1 from metering.tariff_assignment k
-        where k.tenant_id = tenant_id and k.meter_id = kept.meter_id
+        where k.tenant_id = _merge_meters.tenant_id and k.meter_id = kept.meter_id
     );
     -- Its own UUID is not to count as removed, in case a restored site comes with it again.
     update metering.meter m set uuid = gen_random_uuid()
-    where m.tenant_id = tenant_id and m.meter_id = gone.meter_id;
+    where m.tenant_id = _merge_meters.tenant_id and m.meter_id = gone.meter_id;
     reason := left('Merged: ' || reason, 1000);
     perform metering._remove_meter(tenant_id, gone.meter_id, reason, author);
     perform fleet._note_former_id(

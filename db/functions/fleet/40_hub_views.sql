@@ -97,7 +97,7 @@ create or replace function fleet.list_customers(
     search text default null, status text default null, after text default null,
     page_size integer default 100
 ) returns setof fleet.customers language plpgsql stable security definer
-set search_path = pg_catalog, pg_temp set plan_cache_mode = force_custom_plan set jit = off as $$
+set search_path = pg_catalog, pg_temp set plan_cache_mode = force_custom_plan as $$
 declare
     codes text[] := array(
         select p.code

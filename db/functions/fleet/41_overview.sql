@@ -4,7 +4,7 @@
 -- Of these tenants, or with null of all.
 create or replace function fleet._count(tenant_ids integer[])
 returns fleet.headline language plpgsql stable
-set plan_cache_mode = force_custom_plan set jit = off as $$
+set plan_cache_mode = force_custom_plan as $$
 declare
     counted fleet.headline;
 begin
@@ -41,7 +41,10 @@ begin
     if (select count(*) from fleet.customer) >= core._setting(null, 'fleet.large_fleet')::integer
     then
         counted := fleet._count(null);
-        insert into fleet.headline select counted.*;
+        insert into fleet.headline (
+            singleton, customers, active_customers, failing_customers, devices, live_power_kw,
+            kwh_imported_today, counted_at
+        ) select counted.*;
     end if;
     return 0;
 end

@@ -43,7 +43,7 @@ create or replace function fleet._due_type(tenant_id integer, horizon timestampt
 returns text language sql stable as $$
     with unsent as materialized (
         select u.batch_type, u.due_at from fleet._unsent_items u
-        where u.tenant_id = $1 and u.is_ready
+        where u.tenant_id = _due_type.tenant_id and u.is_ready
     )
     select u.batch_type
     from unsent u
@@ -58,16 +58,15 @@ $$;
 create or replace function fleet._catalog_batch(
     link fleet.link, max_rows integer, max_bytes integer, horizon timestamptz
 ) returns fleet.batch language plpgsql as $$
-#variable_conflict use_variable
 declare
-    batch_type text := fleet._due_type(link.tenant_id, horizon);
+    due_type text := fleet._due_type(link.tenant_id, horizon);
 begin
-    if batch_type is null then
+    if due_type is null then
         return null;
     end if;
     return (
         select (
-            batch_type, count(*), max(i.version),
+            due_type, count(*), max(i.version),
             jsonb_agg(jsonb_build_object(
                 'uuid', i.uuid, 'version', i.version, 'pushed_version', i.pushed_version
             ) order by i.n),
@@ -77,11 +76,11 @@ begin
             select u.*, row_number() over oldest as n,
                 1 + sum(octet_length(u.item::text) + 1) over oldest as bytes
             from fleet._unsent_items u
-            where u.tenant_id = link.tenant_id and u.batch_type = batch_type
+            where u.tenant_id = link.tenant_id and u.batch_type = due_type
                 and (u.due_at is null or u.due_at <= horizon)
             window oldest as (order by u.rank, u.version, u.uuid)
             order by u.rank, u.version, u.uuid
-            limit fleet._row_limit(link, batch_type, max_rows)
+            limit fleet._row_limit(link, due_type, max_rows)
         ) i
         where i.n = 1 or i.bytes <= max_bytes
         having count(*) > 0
@@ -93,15 +92,14 @@ $$;
 create or replace function fleet._head(
     tenant_id integer, wanted integer, horizon timestamptz, claimed_too boolean,
     out entry_ids bigint[], out row_count integer
-) language plpgsql set enable_sort = off set enable_bitmapscan = off set jit = off as $$
-#variable_conflict use_variable
+) language plpgsql set enable_sort = off set enable_bitmapscan = off as $$
 declare
     entry record;
 begin
     row_count := 0;
     for entry in
         select o.entry_id, o.row_count from fleet.outbox o
-        where o.tenant_id = tenant_id and (o.due_at is null or o.due_at <= horizon)
+        where o.tenant_id = _head.tenant_id and (o.due_at is null or o.due_at <= horizon)
             and (claimed_too or o.claimed_until is null or o.claimed_until < now())
         order by o.entry_id
     loop
@@ -118,14 +116,14 @@ create or replace function fleet._split_entry(tenant_id integer, entry_id bigint
 returns bigint language sql as $$
     with shortened as (
         update fleet.outbox o set row_count = rest, times = o.times[o.row_count - rest + 1:]
-        where o.tenant_id = $1 and o.entry_id = $2
+        where o.tenant_id = _split_entry.tenant_id and o.entry_id = _split_entry.entry_id
     )
     insert into fleet.outbox (tenant_id, meter_id, row_count, queued_at, attempts, due_at, times)
     select
-        $1, o.meter_id, o.row_count - rest, o.queued_at, o.attempts, o.due_at,
+        _split_entry.tenant_id, o.meter_id, o.row_count - rest, o.queued_at, o.attempts, o.due_at,
         o.times[:o.row_count - rest]
     from fleet.outbox o
-    where o.tenant_id = $1 and o.entry_id = $2
+    where o.tenant_id = _split_entry.tenant_id and o.entry_id = _split_entry.entry_id
     returning outbox.entry_id
 $$;
 
@@ -197,7 +195,7 @@ create or replace function fleet._next_batch(
     batch_type text, row_count integer, push_cursor timestamptz, ticket jsonb, body bytea,
     batch_number bigint
 ) language plpgsql security definer
-set search_path = pg_catalog, pg_temp set jit = off as $$
+set search_path = pg_catalog, pg_temp as $$
 declare
     link fleet.link := fleet._lock_link(tenant);
     horizon timestamptz := case when eager then 'infinity' else now() end;
@@ -225,7 +223,7 @@ comment on function fleet._next_batch(text, integer, integer, boolean, boolean) 
 create or replace function fleet._release_claims(tenant_id integer)
 returns void language sql as $$
     update fleet.outbox o set claimed_until = null
-    where o.tenant_id = $1 and o.claimed_until is not null
+    where o.tenant_id = _release_claims.tenant_id and o.claimed_until is not null
 $$;
 
 create or replace function fleet._note_pusher(tenant text, back_within interval)

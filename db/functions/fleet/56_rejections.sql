@@ -3,16 +3,15 @@
 -- A dead letter that someone retries goes back into the outbox.
 create or replace function fleet._requeue(tenant_id integer, items jsonb)
 returns void language plpgsql as $$
-#variable_conflict use_variable
 begin
     delete from fleet.pushed_item p
-    where p.tenant_id = tenant_id
+    where p.tenant_id = _requeue.tenant_id
         and p.uuid in (select i.id from jsonb_to_recordset(items) i (id uuid));
     perform fleet._file_readings(tenant_id, jsonb_agg(k))
     from (
         select m.meter_id, array_agg(i.time) as times
         from jsonb_to_recordset(items) i (device_id uuid, time timestamptz)
-        join metering.meter m on m.tenant_id = tenant_id and m.uuid = i.device_id
+        join metering.meter m on m.tenant_id = _requeue.tenant_id and m.uuid = i.device_id
         group by m.meter_id
     ) k;
 end
@@ -21,13 +20,12 @@ call core._register_processor('fleet.push', 'fleet._requeue', 'pushed_row');
 
 create or replace function fleet._give_up(tenant_id integer, items jsonb[], reasons text[])
 returns integer language plpgsql as $$
-#variable_conflict use_variable
 declare
     given_up integer := core._reject('fleet.push', tenant_id, items, reasons);
 begin
     update core.dead_letter d
-    set attempts = core._setting(tenant_id, 'fleet.push.max_attempts')::integer
-    where d.tenant_id = tenant_id and d.processor = 'fleet.push'
+    set attempts = core._setting(_give_up.tenant_id, 'fleet.push.max_attempts')::integer
+    where d.tenant_id = _give_up.tenant_id and d.processor = 'fleet.push'
         and d.entity_id = any(array(select core._entity_id(item) from unnest(items) item));
     return given_up;
 end
@@ -56,7 +54,6 @@ $$;
 -- settled another version meanwhile, which of the two the hub kept is unknown: it is sent again.
 create or replace function fleet._settle_items(tenant_id integer, batch fleet.batch, reply jsonb)
 returns integer language plpgsql as $$
-#variable_conflict use_variable
 declare
     items jsonb[];
     reasons text[];
@@ -65,7 +62,7 @@ begin
         select t.uuid, t.version, r.item, r.reason, a.attempts,
             p.version is null or p.version in (t.version, t.pushed_version) as is_certain,
             case when r.place is not null
-                then core._retry_at('fleet.push', tenant_id, a.attempts)
+                then core._retry_at('fleet.push', _settle_items.tenant_id, a.attempts)
             end as due_at
         from rows from (
             jsonb_to_recordset(batch.ticket)
@@ -73,7 +70,8 @@ begin
         ) with ordinality t
         left join fleet._rejected_rows(batch.body, reply) r on r.place = t.ordinality
         left join fleet.pushed_item p
-            on p.tenant_id = tenant_id and p.batch_type = batch.batch_type and p.uuid = t.uuid
+            on p.tenant_id = _settle_items.tenant_id and p.batch_type = batch.batch_type
+                and p.uuid = t.uuid
         cross join lateral (
             select case when r.place is null then 0 else coalesce(p.attempts, 0) + 1 end as attempts
         ) a
@@ -97,7 +95,6 @@ $$;
 create or replace function fleet._settle_measurements(
     tenant_id integer, batch fleet.batch, reply jsonb
 ) returns integer language plpgsql as $$
-#variable_conflict use_variable
 declare
     ids bigint[] := array(select jsonb_array_elements_text(batch.ticket)::bigint);
     items jsonb[];
@@ -109,14 +106,16 @@ begin
                 o.meter_id, t.time, max(o.attempts) + 1 as attempts, min(o.queued_at) as queued_at
             from fleet.outbox o
             cross join unnest(o.times) t (time)
-            where o.tenant_id = tenant_id and o.entry_id = any(ids)
+            where o.tenant_id = _settle_measurements.tenant_id and o.entry_id = any(ids)
             group by o.meter_id, t.time
         ), rejected as materialized (
             select
-                s.*, r.item, r.reason, core._retry_at('fleet.push', tenant_id, s.attempts) as due_at
+                s.*, r.item, r.reason,
+                core._retry_at('fleet.push', _settle_measurements.tenant_id, s.attempts) as due_at
             from fleet._rejected_rows(batch.body, reply) r
             join metering.meter m
-                on m.tenant_id = tenant_id and m.uuid = (r.item ->> 'device_id')::uuid
+                on m.tenant_id = _settle_measurements.tenant_id
+                    and m.uuid = (r.item ->> 'device_id')::uuid
             join sent s on s.meter_id = m.meter_id and s.time = (r.item ->> 'time')::timestamptz
         ), requeued as (
             insert into fleet.outbox
@@ -131,7 +130,8 @@ begin
         select array_agg(r.item), array_agg(r.reason) into items, reasons
         from rejected r where r.due_at is null;
     end if;
-    delete from fleet.outbox o where o.tenant_id = tenant_id and o.entry_id = any(ids);
+    delete from fleet.outbox o
+    where o.tenant_id = _settle_measurements.tenant_id and o.entry_id = any(ids);
     return fleet._give_up(tenant_id, items, reasons);
 end
 $$;

@@ -13,11 +13,10 @@ $$;
 
 create or replace function fleet._hold_off(link fleet.link, state text, wait interval, error text)
 returns void language plpgsql as $$
-#variable_conflict use_variable
 begin
     update fleet.link l set
-        state = state, next_attempt_at = now() + wait, last_error = left(error, 500),
-        consecutive_failures = l.consecutive_failures + (state <> 'throttled')::integer
+        state = _hold_off.state, next_attempt_at = now() + wait, last_error = left(error, 500),
+        consecutive_failures = l.consecutive_failures + (_hold_off.state <> 'throttled')::integer
     where l.tenant_id = link.tenant_id;
 end
 $$;
@@ -26,14 +25,13 @@ $$;
 create or replace function fleet._note_success(
     link fleet.link, known_as text, protocol integer, error text
 ) returns void language plpgsql as $$
-#variable_conflict use_variable
 declare
     is_other_hub boolean := coalesce(link.known_as <> known_as, false);
 begin
     update fleet.link l set
         state = 'up', consecutive_failures = 0, next_attempt_at = null, last_synced_at = now(),
-        last_error = left(error, 500), known_as = known_as, successes = l.successes + 1,
-        hub_protocol = protocol, hub_asked_at = now(),
+        last_error = left(error, 500), known_as = _note_success.known_as,
+        successes = l.successes + 1, hub_protocol = protocol, hub_asked_at = now(),
         history_planned = l.history_planned and not is_other_hub,
         row_limits = case when l.successes % 100 < 99 then l.row_limits else (
             select coalesce(jsonb_object_agg(e.key, e.value::integer * 2), '{}')
@@ -122,7 +120,7 @@ create or replace function fleet._record_answer(
     tenant text, batch_type text, row_count integer, ticket jsonb, body bytea,
     status integer, reply text, retry_after integer default null, known_as text default null,
     out outcome text, out rejected integer, out given_up integer, out error text, out wait interval
-) language plpgsql security definer set search_path = pg_catalog, pg_temp set jit = off as $$
+) language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
 declare
     link fleet.link := fleet._lock_link(tenant);
     batch fleet.batch := (batch_type, row_count, null, ticket, body);

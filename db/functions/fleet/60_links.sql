@@ -2,7 +2,7 @@
 create or replace function fleet._backlog(
     tenant text, out items bigint, out measurements bigint, out oldest_queued_at timestamptz,
     out held_items bigint
-) language plpgsql stable security definer set search_path = pg_catalog, pg_temp set jit = off as $$
+) language plpgsql stable security definer set search_path = pg_catalog, pg_temp as $$
 declare
     id integer := core._tenant_id(tenant);
 begin

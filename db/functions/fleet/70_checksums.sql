@@ -5,8 +5,7 @@
 call metering._define($define$
 create or replace function fleet._checksums(
     tenant_id integer, device_id uuid, since date, until date
-) returns table (day date, readings bigint, checksum text) language plpgsql set jit = off as $$
-#variable_conflict use_variable
+) returns table (day date, readings bigint, checksum text) language plpgsql as $$
 begin
     if (until - since between 0 and 31) is not true then
         raise exception 'checksums cannot run from % to %', since, until
@@ -21,11 +20,11 @@ begin
             r.time, <<r.@ + 0>>, r.interval_seconds + 0
         )), '' order by r.time)), 'hex') as checksum
         from metering._read(
-            tenant_id, m.meter_id,
+            m.tenant_id, m.meter_id,
             metering._utc_midnight(since + n), metering._utc_midnight(since + n + 1)
         ) r
     ) c
-    where m.tenant_id = tenant_id and m.uuid = device_id and c.readings > 0;
+    where m.tenant_id = _checksums.tenant_id and m.uuid = device_id and c.readings > 0;
 end
 $$
 $define$);
@@ -64,7 +63,8 @@ language sql as $$
     select i.batch_type, i.uuid, i.label, i.item, i.first_day, i.last_day
     from fleet._inventory i
     join fleet._batch_types t using (batch_type)
-    where i.tenant_id = $1 and t.protocol <= $2 and i.batch_type <> 'rewrites'
+    where i.tenant_id = _stock.tenant_id and t.protocol <= _stock.protocol
+        and i.batch_type <> 'rewrites'
 $$;
 
 create or replace function fleet._get_inventory(token text, protocol integer)

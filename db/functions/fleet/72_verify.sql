@@ -8,7 +8,7 @@ returns table (
     select
         batch_type, uuid, coalesce(s.label, h.label), s.item, h.item,
         least(s.first_day, h.first_day), greatest(s.last_day, h.last_day)
-    from (select * from fleet._inventory i where i.tenant_id = $1) s
+    from (select * from fleet._inventory i where i.tenant_id = _paired_inventory.tenant_id) s
     full join jsonb_to_recordset(inventory)
         h (batch_type text, uuid uuid, label text, item jsonb, first_day date, last_day date)
         using (batch_type, uuid)
@@ -18,7 +18,6 @@ create or replace function fleet._compare_inventory(
     tenant text, inventory jsonb, repair boolean default false
 ) returns table (batch_type text, label text, problem text) language plpgsql security definer
 set search_path = pg_catalog, pg_temp as $$
-#variable_conflict use_column
 declare
     id integer := core._tenant_id(tenant);
 begin
@@ -54,7 +53,7 @@ begin
         else 'different'
     end
     from differing d
-    left join fleet._batch_types t using (batch_type)
+    left join fleet._batch_types t on t.batch_type = d.batch_type
     order by t.turn, d.label;
 end
 $$;
@@ -81,14 +80,15 @@ returns table (day date, readings bigint) language sql stable as $$
     select metering._utc_day(k.time), count(distinct k.time)
     from (
         select jsonb_array_elements_text(q.times)::timestamptz as time
-        from fleet._queued($1) q where q.meter_id = $2
+        from fleet._queued(tenant_id) q where q.meter_id = _under_way.meter_id
         union all
         select unnest(o.times) from fleet.outbox o
-        where o.tenant_id = $1 and o.meter_id = $2 and o.attempts = 0
+        where o.tenant_id = _under_way.tenant_id and o.meter_id = _under_way.meter_id
+            and o.attempts = 0
     ) k
     where exists (
         select from fleet.link l
-        where l.tenant_id = $1 and l.state = 'up' and l.pusher_due_at > now()
+        where l.tenant_id = _under_way.tenant_id and l.state = 'up' and l.pusher_due_at > now()
     )
     group by 1
 $$;
@@ -98,7 +98,6 @@ create or replace function fleet._compare_days(
     repair boolean default false
 ) returns table (day date, site_rows bigint, hub_rows bigint, problem text)
 language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
-#variable_conflict use_column
 declare
     id integer := core._tenant_id(tenant);
     meter integer := (
@@ -107,11 +106,12 @@ declare
 begin
     return query
     with paired as materialized (
-        select day, coalesce(s.readings, 0) as site_rows, coalesce(h.readings, 0) as hub_rows,
-            s.checksum is distinct from h.checksum as differs
+        select
+            coalesce(s.day, h.day) as day, coalesce(s.readings, 0) as site_rows,
+            coalesce(h.readings, 0) as hub_rows, s.checksum is distinct from h.checksum as differs
         from fleet._checksums(id, device_id, _compare_days.since, _compare_days.until) s
         full join jsonb_to_recordset(checksums) h (day date, readings bigint, checksum text)
-            using (day)
+            on h.day = s.day
     ), judged as materialized (
         select p.day, p.site_rows, p.hub_rows, case
             when not p.differs then null
