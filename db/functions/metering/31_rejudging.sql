@@ -9,16 +9,19 @@ $$;
 -- Notes which times a register has readings for.
 create or replace function metering._extended(register metering.register, c metering.curve)
 returns metering.register language plpgsql immutable as $$
-declare
-    others double precision[] := array_remove(c.vals, 0::double precision);
 begin
     register.first_at := least(register.first_at, c.times[1]);
-    register.zero_at := greatest(
-        register.zero_at, c.times[metering._last(array_positions(c.vals, 0::double precision))]
-    );
-    register.last_at := greatest(
-        register.last_at, c.times[metering._last(array_positions(c.vals, metering._last(others)))]
-    );
+    if 0 <> all(c.vals) then
+        register.last_at := greatest(register.last_at, metering._last(c.times));
+    elsif 0 = all(c.vals) then
+        register.zero_at := greatest(register.zero_at, metering._last(c.times));
+    elsif c.vals is not null then
+        select
+            greatest(register.last_at, max(u.t) filter (where u.v <> 0)),
+            greatest(register.zero_at, max(u.t) filter (where u.v = 0))
+        into register.last_at, register.zero_at
+        from unnest(c.times, c.vals) u (t, v);
+    end if;
     return register;
 end
 $$;

@@ -112,10 +112,11 @@ $$;
 
 -- Judges again all that a change of the readings from `since` to `until` can have changed, and
 -- gives the stretch for _replace_hours. The meter's state must already know of those readings.
--- `spacing` is a guess at how far off their neighbours are, which can save a second reading.
+-- `likely` is a guess at the span from the reading before them to the one after, which can save
+-- reading and judging twice.
 create or replace function metering._restretch(
     rules metering._meter_rules, inout st metering.meter_state, since timestamptz,
-    until timestamptz, spacing interval, out s metering.stretch
+    until timestamptz, likely tstzrange, out s metering.stretch
 ) language plpgsql as $$
 declare
     changed tstzrange := tstzrange(since, until, '[]');
@@ -127,8 +128,7 @@ declare
         )
     ) + metering._sample_reach(st), '[]');
     hours tstzrange := metering._whole_hours(
-        rules.time_zone, least(lower(stale), since - spacing),
-        greatest(upper(stale), until + spacing)
+        rules.time_zone, least(lower(stale), lower(likely)), greatest(upper(stale), upper(likely))
     );
     imported record;
     exported record;
@@ -163,7 +163,9 @@ create or replace function metering._restretch_around(
     out s metering.stretch
 ) language plpgsql as $$
 declare
+    spacing interval := least(greatest(times[2] - times[1], '0'), '15 minutes');
     island record;
+    likely tstzrange;
     redone record;
 begin
     for island in
@@ -173,10 +175,17 @@ begin
         ) i
     loop
         perform metering._replace_hours(st.tenant_id, array[s]) where s.meter_id is not null;
-        redone := metering._restretch(
-            rules, st, island.since, island.until,
-            least(greatest(times[2] - times[1], '0'), '15 minutes')
-        );
+        -- A register's rise is spread over the gaps next to the readings.
+        select tstzrange(
+            least(island.since - spacing, min(g.started_at)),
+            greatest(island.until + spacing, max(g.ended_at)), '[]'
+        ) into likely
+        from metering.gap g
+        where g.tenant_id = st.tenant_id and g.meter_id = st.meter_id
+            and g.ended_at between island.since and island.until + interval '24 hours'
+            and g.started_at between island.since - interval '24 hours' and island.until
+            and g.started_at >= (st.imported).first_at and g.ended_at <= (st.imported).last_at;
+        redone := metering._restretch(rules, st, island.since, island.until, likely);
         st := redone.st;
         s := redone.s;
     end loop;
@@ -269,7 +278,7 @@ begin
         st := metering._advance(st, r, metering._stretch(rules, st, r));
         st.hot_since := hot_since;
     end if;
-    redone := metering._restretch(rules, st, since, until, '0');
+    redone := metering._restretch(rules, st, since, until, null);
     former := case when st.stale_from is not null then metering._days_of(st, redone.s) end;
     perform metering._replace_hours(st.tenant_id, array[redone.s]);
     if former is not null then
