@@ -13,7 +13,7 @@ import waypost.db
 VERSION = metadata.version("waypost")
 ROOT = Path(waypost.db.__file__).parent
 # No node of a cluster runs the functions of these schemas.
-_COORDINATOR_ONLY = {"beacon", "iot", "tracking"}
+_COORDINATOR_ONLY = {"beacon", "iot", "tracking", "alert", "feed"}
 
 
 def _quoted(text: str) -> str:

@@ -16,6 +16,8 @@ MAY_USE = {
     "metering": {"core"},
     "fleet": {"core", "metering"},
     "console": {"core", "beacon", "iot", "tracking", "metering", "fleet"},
+    "alert": {"core", "beacon", "iot", "tracking", "metering", "fleet"},
+    "feed": {"core", "tracking", "alert"},
 }
 ROUTINES = f"""
     select p.oid::regprocedure::text from pg_proc p

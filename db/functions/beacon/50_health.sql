@@ -56,6 +56,16 @@ from core._settings
 where starts_with(key, 'beacon.')
 group by tenant_id;
 
+-- Each of these holds by itself, where hardware_health shows only a beacon's worst fault.
+create or replace view beacon._vital_signs as
+select
+    u.*,
+    u.status = 'verified' and coalesce(u.last_seen_at < now() - l.silent_after, true) as is_silent,
+    u.status in ('assigned', 'verified')
+    and (u.battery_percent <= l.battery_percent or u.battery_mv <= l.battery_mv) as has_low_battery
+from beacon._units u
+join beacon._health_limits l using (tenant_id);
+
 create or replace view beacon.hardware_health with (security_barrier) as
 select
     v.tenant,
@@ -66,9 +76,8 @@ select
         when cardinality(u.mismatches) > 0 then 'mismatch'
         when i.impostors is not null then 'impostor'
         when u.status = 'assigned' then 'unverified'
-        when coalesce(u.last_seen_at < now() - l.silent_after, true) then 'silent'
-        when u.battery_percent <= l.battery_percent or u.battery_mv <= l.battery_mv
-            then 'low_battery'
+        when u.is_silent then 'silent'
+        when u.has_low_battery then 'low_battery'
         when t.problem is not null then 'uncalibrated'
         else 'ok'
     end as health,
@@ -107,7 +116,7 @@ select
         '; ', case when u.uuid is not null then u.differences end,
         'an unknown device sends its address: ' || i.impostors, t.problem
     ), '') as problem
-from beacon._units u
+from beacon._vital_signs u
 cross join lateral (
     select string_agg(i.hardware_id, ', ' order by i.hardware_id) as impostors
     from beacon._impostors i
@@ -120,7 +129,6 @@ left join lateral (
         (p.tenant_id, p.business_id, p.service_point_id)
         = (u.tenant_id, u.business_id, u.service_point_id) and p.calibration_db is null
 ) t on true
-join beacon._health_limits l using (tenant_id)
 join core._visible_tenants v using (tenant_id);
 comment on view beacon.hardware_health is
 'Each beacon''s wanted and observed configuration, last sighting and battery. health is ok, '

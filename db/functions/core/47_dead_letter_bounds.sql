@@ -41,7 +41,8 @@ select
     tenant_id,
     processor,
     count(*) as letters,
-    core._setting(tenant_id, 'core.max_dead_letters')::integer as most
+    core._setting(tenant_id, 'core.max_dead_letters')::integer as most,
+    max(last_failed_at) as last_failed_at
 from core.dead_letter
 where next_attempt_at is null and entity_type <> 'job'
 group by tenant_id, processor;

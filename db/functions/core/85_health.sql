@@ -33,11 +33,19 @@ $$;
 comment on function core.list_metrics() is
 'The figures behind /metrics, summed over all tenants. Names that end in _total are counters.';
 
+create or replace view core._failing_jobs as
+select processor as job, last_error, first_failed_at
+from core.dead_letter
+where tenant_id is null and entity_type = 'job';
+
 create or replace function core._work_problems()
 returns setof core.problem language sql as $$
     select
         'error', format('work has waited in the queue %s for %s', q.queue, q.oldest_age),
-        'Check that "waypost work" or "waypost up" is running.'
+        format('Check that "waypost %s" or "waypost up" is running.', case
+            when exists (select from core.processor p where p.queue = q.queue) then 'work'
+            else 'notify'
+        end)
     from core.list_queues() q
     where q.state = 'stuck'
     union all
@@ -47,10 +55,9 @@ returns setof core.problem language sql as $$
     where not exists (select from core.job where last_run_at > now() - interval '5 minutes')
     union all
     select
-        'error', format('the job %s fails: %s', d.processor, d.last_error),
+        'error', format('the job %s fails: %s', j.job, j.last_error),
         'Mend the cause; the job is tried again by itself.'
-    from core.dead_letter d
-    where d.tenant_id is null and d.entity_type = 'job'
+    from core._failing_jobs j
     union all
     select
         case when bool_or(c.letters >= c.most) then 'error' else 'warning' end,

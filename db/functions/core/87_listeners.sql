@@ -56,12 +56,17 @@ comment on function core.forget_listener(text) is
 'Stops watching a retired listener, and returns whether it was known. "waypost listen --leave" '
 'does this too, and ends its session at the broker.';
 
+create or replace function core._is_connected(connected_at timestamptz)
+returns boolean language sql stable as $$
+    select connected_at > now() - interval '1 minute'
+$$;
+
 create or replace function core._listener_problems()
 returns setof core.problem language sql as $$
     with listener as (
         select
             l.*, format('the listener %s', l.client_id) as who,
-            l.connected_at > now() - interval '1 minute' as is_connected,
+            core._is_connected(l.connected_at) as is_connected,
             (select max(f.heard_at) from core.listener_filter f where f.client_id = l.client_id)
                 as heard_at,
             now() - nullif(core._setting(null, 'core.mqtt_quiet_after')::interval, '0') as quiet_at

@@ -19,7 +19,9 @@ select
         as is_silent,
     case when st.power_at >= now() - m.max_gap then st.power_kw end as live_power_kw,
     (now() at time zone m.time_zone)::date as today,
-    m.parent_uuid is not null as is_sub_meter
+    m.parent_uuid is not null as is_sub_meter,
+    m.in_service,
+    m.time_zone
 from metering._visible_meters m
 join metering.meter_state st using (tenant_id, meter_id);
 
@@ -57,6 +59,24 @@ from metering._latest l
 where l.is_silent;
 comment on view metering.silent_devices is
 'Active meters of active sites that have sent nothing for longer than their max_gap, or ever.';
+
+-- The latest whole quarter-hour of each meter in service.
+create or replace view metering._latest_demand as
+select
+    l.tenant_id, l.meter_id, l.tenant, l.site, l.device, l.is_silent, l.is_sub_meter, q.quarter,
+    (q.quarter at time zone l.time_zone)::date as day,
+    q.energy_in * 4 / 1e9 as demand_kw
+from metering._latest l
+cross join lateral (
+    select t.quarter, t.energy_in
+    from metering._quarter_totals t
+    where t.tenant_id = l.tenant_id and t.meter_id = l.meter_id
+        and t.hour between l.known_until - interval '90 minutes' and l.known_until
+        and t.quarter <= l.known_until - interval '15 minutes'
+    order by t.quarter desc
+    limit 1
+) q
+where l.in_service;
 
 create or replace view metering._device_overview as
 select

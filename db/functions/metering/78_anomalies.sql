@@ -23,6 +23,16 @@ comment on view metering.anomalies is
 'Readings that were doubted, from `time` to last_at. A dip, a spike or an impossible sample is '
 'passed over. The step across a reset or a jump counts nothing.';
 
+-- Meters in service with impossible readings. Age settles none: a correction or max_power_kw does.
+create or replace view metering._doubted_meters as
+select
+    m.tenant, m.site, m.device, count(*) as anomalies, min(f.found_at) as found_at,
+    max(f.last_at) as last_at
+from metering._visible_meters m
+join metering.finding f using (tenant_id, meter_id)
+where f.impossible and m.in_service
+group by m.tenant_id, m.tenant, m.site, m.device;
+
 create or replace function metering._page_of_anomalies(
     tenant_id integer, device text, key_at timestamptz, key_name text, page_size integer
 ) returns table (

@@ -1,10 +1,28 @@
+call core._define_setting(
+    'metering.lost_after', 'interval', '7 days',
+    'On a site, a meter in service that is silent for this long is an error, not a warning.',
+    min => '1 minute', max => '100 years'
+);
+
 create or replace function metering._problems()
 returns setof core.problem language sql as $$
     select
-        'warning', format('silent meters: %s, such as %s', count(*), min(s.device)),
-        'See the view metering.silent_devices, and check their power and network.'
-    from metering.silent_devices s
-    having count(*) > 0
+        case when s.is_lost and core._mode() = 'site' then 'error' else 'warning' end,
+        format(
+            'silent meters%s: %s, such as %s',
+            case when s.is_lost then ', for longer than metering.lost_after' end,
+            count(*), min(s.device)
+        ),
+        'See the view metering.silent_devices, and check their power and network. Make a meter '
+        'that is out of use inactive.'
+    from (
+        select l.device, (
+            l.known_until < now() - core._span_setting(l.tenant_id, 'metering.lost_after')
+        ) is true as is_lost
+        from metering._latest l
+        where l.is_silent
+    ) s
+    group by s.is_lost
     union all
     select
         'warning',
@@ -15,14 +33,25 @@ returns setof core.problem language sql as $$
     union all
     select
         'warning',
-        format(
-            'meters with impossible readings found in the last week: %s, such as %s',
-            count(distinct (a.tenant, a.device)), min(a.device)
-        ),
+        format('meters with impossible readings: %s, such as %s', count(*), min(a.device)),
         'They count nothing; see "waypost meters anomalies". If they are real, set the meter''s '
         'max_power_kw. If not, mend them with "waypost meters correct".'
-    from metering.anomalies a
-    where a.impossible and a.found_at > now() - interval '7 days'
+    from metering._doubted_meters a
     having count(*) > 0
 $$;
 call core._register_probe('problems', 'metering._problems');
+
+create or replace function metering._metrics()
+returns setof core.metric language sql as $$
+    select 'silent_meters', 'Meters in service that are silent.', '{}'::jsonb, count(*)::float8
+    from metering.silent_devices
+    union all
+    select
+        'meter_max_silence_seconds', 'The longest silence of a silent meter that has ever sent.',
+        '{}', coalesce(date_part('epoch', max(s.silent_for)), 0)
+    from metering.silent_devices s
+    union all
+    select 'meters_with_anomalies', 'Meters with unsettled impossible readings.', '{}', count(*)
+    from metering._doubted_meters
+$$;
+call core._register_probe('metrics', 'metering._metrics');
