@@ -6,6 +6,7 @@ from contextvars import ContextVar
 from datetime import datetime
 from typing import Any, LiteralString
 
+import msgspec
 import psycopg
 from litestar.di import NamedDependency
 from psycopg.rows import DictRow
@@ -72,6 +73,11 @@ class Store:
     async def value(self, query: Query, parameters: Parameters = None) -> Any:
         (value,) = (await self.row(query, parameters)).values()
         return value
+
+    async def call(self, function: str, body: msgspec.Struct | None = None, /, **more: Any) -> Any:
+        """A function's value. The body's fields, and any more, are its arguments by their names."""
+        arguments = (msgspec.structs.asdict(body) if body else {}) | more
+        return await self.value(database.call_of(function, arguments), arguments)
 
 
 # How a handler asks for the store: `store: Db`.

@@ -1,6 +1,6 @@
 """Putting totals right. A hub gets these from its sites instead."""
 
-from typing import Annotated, Any, Literal, LiteralString
+from typing import Annotated, Literal
 
 import msgspec
 from litestar import Router, post
@@ -47,20 +47,12 @@ class RemovedReadings(msgspec.Struct):
     readings: int
 
 
-async def _record(store: Db, query: LiteralString, data: Justification, **more: object) -> Any:
-    return await store.value(query, msgspec.structs.asdict(data) | more)
-
-
 @post("/corrections")
 async def correct_meter(
     store: Db, tenant: Tenant, data: JSONBody[NewMeterCorrection]
 ) -> MeterCorrectionId:
     """Record a correction of a meter. Its totals have changed when the answer comes."""
-    query = """select metering.correct(
-        %(tenant)s, %(action)s, %(reason)s, %(device)s, %(since)s, %(until)s, %(factor)s,
-        %(field)s, %(value)s, %(site)s, %(author)s
-    )"""
-    return MeterCorrectionId(await _record(store, query, data, tenant=tenant))
+    return MeterCorrectionId(await store.call("metering.correct", data, tenant=tenant))
 
 
 @post("/corrections/{correction_id:int}/undo", status_code=204)
@@ -68,8 +60,7 @@ async def undo_meter_correction(
     store: Db, tenant: Tenant, correction_id: Id, data: JSONBody[Justification]
 ) -> None:
     """Take a correction back. Its record stays."""
-    query = "select metering.undo_correction(%(tenant)s, %(id)s, %(reason)s, %(author)s)"
-    await _record(store, query, data, tenant=tenant, id=correction_id)
+    await store.call("metering.undo_correction", data, tenant=tenant, correction_id=correction_id)
 
 
 @post("/imports/{import_id:int}/undo", status_code=204)
@@ -77,8 +68,7 @@ async def undo_import(
     store: Db, tenant: Tenant, import_id: Id, data: JSONBody[Justification]
 ) -> None:
     """Take a whole import back. What it replaced returns."""
-    query = "select metering.undo_import(%(tenant)s, %(id)s, %(reason)s, %(author)s)"
-    await _record(store, query, data, tenant=tenant, id=import_id)
+    await store.call("metering.undo_import", data, tenant=tenant, import_id=import_id)
 
 
 @post("/devices/{device:str}/remove", status_code=200)
@@ -86,8 +76,9 @@ async def remove_meter(
     store: Db, tenant: Tenant, device: FromPath[str], data: JSONBody[Justification]
 ) -> RemovedReadings:
     """Delete a meter with its readings, totals and corrections. This cannot be undone."""
-    query = "select metering.remove_device(%(tenant)s, %(device)s, %(reason)s, %(author)s)"
-    return RemovedReadings(await _record(store, query, data, tenant=tenant, device=device))
+    return RemovedReadings(
+        await store.call("metering.remove_device", data, tenant=tenant, device=device)
+    )
 
 
 @post("/sites/{site:str}/remove", status_code=200)
@@ -95,10 +86,7 @@ async def remove_site(
     store: Db, tenant: Tenant, site: FromPath[str], data: JSONBody[SiteRemoval]
 ) -> RemovedReadings:
     """Delete a site that has no meters, or `with_devices` those too. This cannot be undone."""
-    query = """select metering.remove_site(
-        %(tenant)s, %(site)s, %(reason)s, %(with_devices)s, %(author)s
-    )"""
-    return RemovedReadings(await _record(store, query, data, tenant=tenant, site=site))
+    return RemovedReadings(await store.call("metering.remove_site", data, tenant=tenant, site=site))
 
 
 router = Router(

@@ -51,9 +51,10 @@ class MeterDetails(msgspec.Struct, forbid_unknown_fields=True, kw_only=True):
     parent: Parent | None = None
     role: Literal["grid", "load", "generation", "storage", ""] | None = None
 
-    def parameters(self) -> dict[str, Any]:
-        max_gap = self.max_gap_seconds and timedelta(seconds=self.max_gap_seconds)
-        return msgspec.structs.asdict(self) | {"max_gap": max_gap}
+    def arguments(self) -> dict[str, Any]:
+        fields = msgspec.structs.asdict(self)
+        seconds = fields.pop("max_gap_seconds")
+        return fields | {"max_gap": seconds and timedelta(seconds=seconds)}
 
 
 class NewMeter(MeterDetails):
@@ -131,11 +132,7 @@ async def update_site(
 @post("/devices", status_code=200)
 async def add_meter(store: Db, tenant: Tenant, data: JSONBody[NewMeter]) -> Added:
     """Add a meter, unless it exists, and take in the rows that waited for it."""
-    query = """select metering.add_device(
-        %(tenant)s, %(site)s, %(device)s, %(name)s, %(description)s, %(wraps_at_kwh)s, %(max_gap)s,
-        %(max_power_kw)s, %(multiplier)s, %(register)s, %(parent)s, %(role)s
-    )"""
-    return Added(await store.value(query, data.parameters() | {"tenant": tenant}))
+    return Added(await store.call("metering.add_device", tenant=tenant, **data.arguments()))
 
 
 @patch("/devices/{device:str}", status_code=204)
@@ -146,13 +143,8 @@ async def update_meter(
     data: JSONBody[MeterChange],
 ) -> None:
     """Change a meter."""
-    query = """select metering.update_device(
-        %(tenant)s, %(old)s, %(site)s, %(name)s, %(description)s, %(is_active)s,
-        %(wraps_at_kwh)s, %(max_gap)s, %(device)s, %(max_power_kw)s, %(multiplier)s,
-        %(register)s, %(since)s, %(reason)s, %(author)s, %(parent)s, %(role)s
-    )"""
-    who = {"tenant": tenant, "old": device, "author": data.author}
-    await store.rows(query, data.parameters() | who)
+    arguments = data.arguments() | {"device": device, "new_device": data.device}
+    await store.call("metering.update_device", tenant=tenant, **arguments)
 
 
 router = Router(

@@ -80,8 +80,7 @@ async def remove_tariff(
 @post("/tariff-assignments", status_code=200)
 async def assign_tariff(store: Db, tenant: Tenant, data: JSONBody[NewAssignment]) -> Assigned:
     """Bill a site or a meter by a tariff."""
-    query = "select metering.assign_tariff(%s, %s, %s, %s, %s, %s, %s)"
-    return Assigned(await store.value(query, [tenant, *msgspec.structs.astuple(data)]))
+    return Assigned(await store.call("metering.assign_tariff", data, tenant=tenant))
 
 
 @delete("/tariff-assignments")

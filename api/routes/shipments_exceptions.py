@@ -144,8 +144,7 @@ async def undo_correction(
     store: Db, tenant: Tenant, correction_id: Id, data: JSONBody[Word]
 ) -> None:
     """Take a correction back. Its record stays."""
-    query = "select tracking.undo_correction(%s, %s, %s, %s)"
-    await store.rows(query, [tenant, correction_id, data.reason, data.author])
+    await store.call("tracking.undo_correction", data, tenant=tenant, correction_id=correction_id)
 
 
 router = Router(

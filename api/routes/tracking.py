@@ -114,8 +114,7 @@ async def describe_asset(
     store: Db, tenant: Tenant, epc: FromPath[str], data: JSONBody[Description]
 ) -> None:
     """Give an asset a name and a type, even before it is first read."""
-    query = "select tracking.describe_asset(%s, %s, %s, %s)"
-    await store.rows(query, [tenant, epc, data.name, data.type])
+    await store.call("tracking.describe_asset", data, tenant=tenant, epc=epc)
 
 
 @get("/assets/{epc:str}/movements")
@@ -193,8 +192,7 @@ async def list_tag_reads(
 @post("/locations/rename", status_code=204, opt={"scope": "admin"})
 async def rename_location(store: Db, tenant: Tenant, data: JSONBody[Renaming]) -> None:
     """Give a location another name, in its history too."""
-    query = "select tracking.rename_location(%s, %s, %s)"
-    await store.rows(query, [tenant, data.location, data.name])
+    await store.call("tracking.rename_location", data, tenant=tenant)
 
 
 @get("/device-locations")
@@ -209,10 +207,7 @@ async def map_device(
     store: Db, tenant: Tenant, device: FromPath[str], data: JSONBody[Placement]
 ) -> None:
     """Place a device, or one antenna of it, at a location."""
-    await store.rows(
-        "select tracking.map_device(%s, %s, %s, %s, %s, %s)",
-        [tenant, device, data.location, data.antenna, data.min_rssi, data.since],
-    )
+    await store.call("tracking.map_device", data, tenant=tenant, device=device)
 
 
 @delete("/device-locations/{device:str}", opt={"scope": "admin"})

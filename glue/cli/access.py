@@ -1,9 +1,20 @@
 """waypost tenants and waypost tokens"""
 
+from typing import Any
+
 import click
 
 from waypost.cli.authors import justified
-from waypost.cli.base import cli, json_option, plain, print_rows, tenant_option, with_target
+from waypost.cli.base import (
+    call,
+    cli,
+    json_option,
+    plain,
+    print_rows,
+    show,
+    tenant_option,
+    with_target,
+)
 from waypost.postgres import database
 from waypost.postgres.target import Target
 
@@ -16,10 +27,9 @@ def tenants() -> None:
 @tenants.command("create")
 @click.argument("code")
 @with_target
-def create_tenant(target: Target, code: str) -> None:
+def create_tenant(target: Target, **given: Any) -> None:
     """Create a tenant, unless it exists."""
-    with target.connect("tenants") as db:
-        click.echo(database.value(db.execute("select core.create_tenant(%s)", [code])))
+    click.echo(call(target, "core.create_tenant", given))
 
 
 @tenants.command("list")
@@ -63,8 +73,7 @@ def list_removed_tenants(target: Target, as_json: bool) -> None:
 @with_target
 def grant_tenant(target: Target, role: str, tenant: str) -> None:
     """Let an ingest or analyst login reach a tenant; '*' is every tenant, future ones too."""
-    with target.connect("tenants") as db:
-        db.execute("select core.grant_tenant(%s, %s)", [role, tenant])
+    call(target, "core.grant_tenant", {"role_name": role, "tenant": tenant})
     click.echo("Granted.")
 
 
@@ -74,8 +83,7 @@ def grant_tenant(target: Target, role: str, tenant: str) -> None:
 @with_target
 def revoke_tenant(target: Target, role: str, tenant: str) -> None:
     """Take back what "grant" gave."""
-    with target.connect("tenants") as db:
-        db.execute("select core.revoke_tenant(%s, %s)", [role, tenant])
+    call(target, "core.revoke_tenant", {"role_name": role, "tenant": tenant})
     click.echo("Revoked.")
 
 
@@ -89,11 +97,9 @@ def tokens() -> None:
 @click.option("--name", help="What the token is for.")
 @tenant_option
 @with_target
-def issue_token(target: Target, scope: str, name: str | None, tenant: str) -> None:
+def issue_token(target: Target, **given: Any) -> None:
     """Print a new token. It cannot be shown again."""
-    with target.connect("tokens") as db:
-        query = "select core.issue_token(%s, %s, %s)"
-        click.echo(database.value(db.execute(query, [tenant, scope, name])))
+    click.echo(call(target, "core.issue_token", given))
 
 
 @tokens.command("list")
@@ -102,17 +108,15 @@ def issue_token(target: Target, scope: str, name: str | None, tenant: str) -> No
 @with_target
 def list_tokens(target: Target, tenant: str, as_json: bool) -> None:
     """List a tenant's tokens."""
-    with target.connect("tokens") as db:
-        rows = db.execute("select * from core.list_tokens(%s)", [tenant]).fetchall()
-    print_rows(rows, as_json, empty='No tokens. "waypost tokens issue" makes one.')
+    empty = 'No tokens. "waypost tokens issue" makes one.'
+    show(target, "select * from core.list_tokens(%s)", tenant, as_json, empty)
 
 
 @tokens.command("revoke")
 @click.argument("token_id", type=int)
 @tenant_option
 @with_target
-def revoke_token(target: Target, token_id: int, tenant: str) -> None:
+def revoke_token(target: Target, **given: Any) -> None:
     """Revoke a token by the id that "list" shows."""
-    with target.connect("tokens") as db:
-        db.execute("select core.revoke_token(%s, %s)", [tenant, token_id])
+    call(target, "core.revoke_token", given)
     click.echo("Revoked.")

@@ -6,10 +6,11 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from datetime import datetime
 from pathlib import Path
-from typing import Any
+from typing import Any, LiteralString
 
 import click
 
+from waypost.postgres import database
 from waypost.postgres.target import Target, default_folder
 
 
@@ -104,3 +105,28 @@ def print_rows(rows: Sequence[Mapping[str, Any]], as_json: bool = False, empty: 
         widths = [max(map(len, column)) for column in zip(*table, strict=True)]
         for line in table:
             click.echo("  ".join(map(str.ljust, line, widths)).rstrip())
+
+
+def call(
+    target: Target, function: str, arguments: Mapping[str, Any], mode: str | None = None
+) -> Any:
+    """A command's one call. The arguments go by name, so its flags can be passed as they come."""
+    with target.connect(_command_name(), mode) as db:
+        return database.value(db.execute(database.call_of(function, arguments), arguments))
+
+
+def show(
+    target: Target,
+    query: LiteralString,
+    tenant: str,
+    as_json: bool,
+    empty: str = "",
+    mode: str | None = None,
+) -> None:
+    """Print the rows of a query whose one parameter is the tenant."""
+    with target.connect(_command_name(), mode) as db:
+        print_rows(db.execute(query, [tenant]).fetchall(), as_json, empty)
+
+
+def _command_name() -> str:
+    return click.get_current_context().find_root().invoked_subcommand or ""

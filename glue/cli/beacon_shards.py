@@ -1,10 +1,11 @@
 """waypost beacon shards"""
 
 import json
+from typing import Any
 
 import click
 
-from waypost.cli.base import json_option, print_rows, tenant_option, with_target
+from waypost.cli.base import call, json_option, show, tenant_option, with_target
 from waypost.cli.beacon import beacon
 from waypost.postgres import database
 from waypost.postgres.target import Target
@@ -21,18 +22,16 @@ def shards() -> None:
 @with_target
 def list_shards(target: Target, tenant: str, as_json: bool) -> None:
     """Show each shard's use."""
-    with target.connect("beacon shards") as db:
-        print_rows(db.execute("select * from beacon.list_shards(%s)", [tenant]).fetchall(), as_json)
+    show(target, "select * from beacon.list_shards(%s)", tenant, as_json)
 
 
 @shards.command()
 @click.argument("how_many", type=click.IntRange(1, 1024), default=1)
 @tenant_option
 @with_target
-def add(target: Target, how_many: int, tenant: str) -> None:
+def add(target: Target, **given: Any) -> None:
     """Add shards, each with room for 65,536 businesses."""
-    with target.connect("beacon shards") as db:
-        version = database.value(db.execute("select beacon.add_shards(%s, %s)", [tenant, how_many]))
+    version = call(target, "beacon.add_shards", given)
     click.echo(f"The pool is now at version {version}.")
 
 

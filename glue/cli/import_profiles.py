@@ -1,10 +1,11 @@
 """waypost meters profiles and waypost meters remove-profile"""
 
 import shlex
+from typing import Any
 
 import click
 
-from waypost.cli.base import json_option, print_rows, tenant_option, with_target
+from waypost.cli.base import call, json_option, print_rows, tenant_option, with_target
 from waypost.cli.metering import meters
 from waypost.postgres.target import Target
 
@@ -27,7 +28,6 @@ def profiles(target: Target, tenant: str, as_json: bool) -> None:
 @click.argument("name")
 @tenant_option
 @with_target
-def remove_profile(target: Target, tenant: str, name: str) -> None:
+def remove_profile(target: Target, **given: Any) -> None:
     """Forget a profile for importing files."""
-    with target.connect("meters") as db:
-        db.execute("select metering.remove_import_profile(%s, %s)", [tenant, name])
+    call(target, "metering.remove_import_profile", given)

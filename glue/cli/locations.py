@@ -1,8 +1,10 @@
 """waypost locations"""
 
+from typing import Any
+
 import click
 
-from waypost.cli.base import cli, json_option, print_rows, tenant_option, with_target
+from waypost.cli.base import call, cli, json_option, show, tenant_option, with_target
 from waypost.cli.tracking import record, word_options
 from waypost.postgres.target import Target
 
@@ -23,9 +25,7 @@ def list_locations(target: Target, tenant: str, as_json: bool) -> None:
         from tracking.stock left join tracking.location_roles using (tenant, location)
         where tenant = %s order by location
     """
-    with target.connect("locations", "site") as db:
-        rows = db.execute(query, [tenant]).fetchall()
-    print_rows(rows, as_json, empty='No locations. "waypost readers map" makes one.')
+    show(target, query, tenant, as_json, 'No locations. "waypost readers map" makes one.', "site")
 
 
 @locations.command("role")
@@ -33,11 +33,10 @@ def list_locations(target: Target, tenant: str, as_json: bool) -> None:
 @click.argument("role", type=click.Choice(["packing", "shipping", "returns", "outside", "none"]))
 @tenant_option
 @with_target
-def set_role(target: Target, location: str, role: str, tenant: str) -> None:
+def set_role(target: Target, role: str, **given: Any) -> None:
     """Say what a location's reads mean for shipments."""
-    with target.connect("locations", "site") as db:
-        query = "select tracking.set_location_role(%s, %s, nullif(%s, 'none'))"
-        db.execute(query, [tenant, location, role])
+    given["role"] = None if role == "none" else role
+    call(target, "tracking.set_location_role", given, "site")
     click.echo("Set.")
 
 
@@ -46,10 +45,9 @@ def set_role(target: Target, location: str, role: str, tenant: str) -> None:
 @click.argument("name")
 @tenant_option
 @with_target
-def rename(target: Target, location: str, name: str, tenant: str) -> None:
+def rename(target: Target, **given: Any) -> None:
     """Give a location another name, in its history too."""
-    with target.connect("locations", "site") as db:
-        db.execute("select tracking.rename_location(%s, %s, %s)", [tenant, location, name])
+    call(target, "tracking.rename_location", given, "site")
     click.echo("Renamed.")
 
 

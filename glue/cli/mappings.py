@@ -9,7 +9,16 @@ import click
 import yaml
 from psycopg.types.json import Jsonb
 
-from waypost.cli.base import cli, json_option, plain, print_rows, tenant_option, with_target
+from waypost.cli.base import (
+    call,
+    cli,
+    json_option,
+    plain,
+    print_rows,
+    show,
+    tenant_option,
+    with_target,
+)
 from waypost.errors import WaypostError
 from waypost.postgres import database
 from waypost.postgres.target import Target
@@ -41,8 +50,7 @@ def list_mappings(target: Target, tenant: str, as_json: bool) -> None:
         select mapping, kind, is_shipped, is_built_in, description
         from core.mappings where tenant = %s order by is_shipped, kind, mapping
     """
-    with target.connect("mappings", "site") as db:
-        print_rows(db.execute(query, [tenant]).fetchall(), as_json, "There is no such tenant.")
+    show(target, query, tenant, as_json, "There is no such tenant.", "site")
 
 
 @mappings.command("show")
@@ -82,11 +90,10 @@ def add_mapping(target: Target, name: str, file: Path, tenant: str) -> None:
 @click.argument("name")
 @tenant_option
 @with_target
-def remove_mapping(target: Target, name: str, tenant: str) -> None:
+def remove_mapping(target: Target, **given: Any) -> None:
     """Remove one of the tenant's own mappings."""
-    with target.connect("mappings", "site") as db:
-        if not database.value(db.execute("select core.remove_mapping(%s, %s)", [tenant, name])):
-            raise click.ClickException("The tenant has no mapping of its own by that name.")
+    if not call(target, "core.remove_mapping", given, "site"):
+        raise click.ClickException("The tenant has no mapping of its own by that name.")
     click.echo("Removed.")
 
 
@@ -100,8 +107,7 @@ def list_passed_over(target: Target, tenant: str, as_json: bool) -> None:
         select kind, mapping, reason, messages, last_topic, last_at
         from core.passed_over where tenant = %s order by 1, 2, 3
     """
-    with target.connect("mappings", "site") as db:
-        print_rows(db.execute(query, [tenant]).fetchall(), as_json, "None was passed over.")
+    show(target, query, tenant, as_json, "None was passed over.", "site")
 
 
 @mappings.command("try")

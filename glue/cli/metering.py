@@ -1,25 +1,17 @@
 """waypost sites and waypost meters"""
 
-from typing import Any, LiteralString
+from datetime import datetime
+from typing import Any
 
 import click
 
 from waypost.cli.authors import Command, author_option
-from waypost.cli.base import cli, json_option, print_rows, tenant_option, with_target
-from waypost.postgres import database
+from waypost.cli.base import call, cli, json_option, show, tenant_option, with_target
 from waypost.postgres.target import Target
 
-active_option = click.option("--active/--inactive", default=None, help="Inactive is never silent.")
-
-
-def _change(target: Target, query: LiteralString, given: dict[str, Any]) -> Any:
-    with target.connect("meters", "site") as db:
-        return database.value(db.execute(query, given))
-
-
-def show(target: Target, query: LiteralString, tenant: str, as_json: bool, empty: str) -> None:
-    with target.connect("meters") as db:
-        print_rows(db.execute(query, [tenant]).fetchall(), as_json, empty)
+active_option = click.option(
+    "--active/--inactive", "is_active", default=None, help="Inactive is never silent."
+)
 
 
 def site_options(command: Command) -> Command:
@@ -65,12 +57,9 @@ def sites() -> None:
 )
 @site_options
 @with_target
-def add_site(target: Target, **given: Any) -> None:
+def add_site(target: Target, site: str, **given: Any) -> None:
     """Add a site, unless it exists."""
-    query = """select metering.add_site(
-        %(tenant)s, %(site)s, %(time_zone)s, %(address)s, %(municipality_id)s
-    )"""
-    _change(target, query, given)
+    call(target, "metering.add_site", given | {"name": site}, "site")
     click.echo("Added.")
 
 
@@ -83,11 +72,7 @@ def add_site(target: Target, **given: Any) -> None:
 @with_target
 def update_site(target: Target, **given: Any) -> None:
     """Change a site."""
-    query = """select metering.update_site(
-        %(tenant)s, %(site)s, %(name)s, %(time_zone)s, %(address)s, %(municipality_id)s,
-        %(active)s
-    )"""
-    _change(target, query, given)
+    call(target, "metering.update_site", given, "site")
     click.echo("Changed.")
 
 
@@ -117,11 +102,7 @@ def meters() -> None:
 @with_target
 def add_meter(target: Target, **given: Any) -> None:
     """Add a meter by the id that its rows carry, and take in those that waited for it."""
-    query = """select metering.add_device(
-        %(tenant)s, %(site)s, %(device)s, %(name)s, %(description)s, %(wraps_at_kwh)s, %(max_gap)s,
-        %(max_power_kw)s, %(multiplier)s, %(register)s, %(parent)s, %(role)s
-    )"""
-    _change(target, query, given)
+    call(target, "metering.add_device", given, "site")
     click.echo("Added.")
 
 
@@ -137,14 +118,9 @@ def add_meter(target: Target, **given: Any) -> None:
 @active_option
 @meter_options
 @with_target
-def update_meter(target: Target, **given: Any) -> None:
+def update_meter(target: Target, since: datetime | None, **given: Any) -> None:
     """Change a meter."""
-    query = """select metering.update_device(
-        %(tenant)s, %(device)s, %(site)s, %(name)s, %(description)s, %(active)s,
-        %(wraps_at_kwh)s, %(max_gap)s, %(new_device)s, %(max_power_kw)s, %(multiplier)s,
-        %(register)s, %(since)s::date, %(reason)s, %(author)s, %(parent)s, %(role)s
-    )"""
-    _change(target, query, given)
+    call(target, "metering.update_device", given | {"since": since and since.date()}, "site")
     click.echo("Changed.")
 
 
@@ -195,15 +171,14 @@ def list_waiting(target: Target, tenant: str, as_json: bool) -> None:
 @with_target
 def discard_waiting(target: Target, **given: Any) -> None:
     """Delete the rows that wait for a meter that will never be added."""
-    count = _change(target, "select metering.discard_waiting(%(tenant)s, %(device)s)", given)
+    count = call(target, "metering.discard_waiting", given, "site")
     click.echo(f"Discarded {count} rows.")
 
 
 @meters.command("compress")
 @click.option("--older-than", metavar="INTERVAL", default="7 days", show_default=True)
 @with_target
-def compress(target: Target, older_than: str) -> None:
+def compress(target: Target, **given: Any) -> None:
     """Compress all tenants' old readings now, as the worker does by itself."""
-    with target.connect("meters") as db:
-        count = database.value(db.execute("select metering.compress(%s)", [older_than]))
+    count = call(target, "metering.compress", given)
     click.echo(f"Compressed {count} readings.")

@@ -3,11 +3,20 @@
 from typing import Any, LiteralString
 
 import click
+from psycopg import sql
 from psycopg.errors import Diagnostic
 
 from waypost.cli.authors import justified
-from waypost.cli.base import json_option, plain, print_rows, tenant_option, time_option, with_target
-from waypost.cli.metering import meters, show, sites
+from waypost.cli.base import (
+    json_option,
+    plain,
+    print_rows,
+    show,
+    tenant_option,
+    time_option,
+    with_target,
+)
+from waypost.cli.metering import meters, sites
 from waypost.postgres import database
 from waypost.postgres.target import Target
 
@@ -28,8 +37,10 @@ _OVERLAPPING = """
 yes_option = click.option("--yes", is_flag=True, help="Do not ask.")
 
 
-def _listing(name: str, about: str, query: LiteralString, key: str, columns: str) -> None:
+def _listing(name: str, about: str, key: str, columns: str) -> None:
     """Adds a command that prints a page of a list: some of its columns, or as JSON all."""
+    function = sql.Identifier("metering", f"list_{name.replace('-', '_')}")
+    query = sql.SQL("select * from {}(%s, %s, %s, %s)").format(function)
 
     @meters.command(name, help=f"{about}, newest first: of all meters, or of one.")
     @click.argument("device", required=False)
@@ -51,35 +62,30 @@ def _listing(name: str, about: str, query: LiteralString, key: str, columns: str
 _listing(
     "anomalies",
     "Readings that were doubted",
-    "select * from metering.list_anomalies(%s, %s, %s, %s)",
     "page_key",
     "device time last_at field kind value impossible",
 )
 _listing(
     "conflicts",
     "Values that differ from the one stored first",
-    "select * from metering.list_conflicts(%s, %s, %s, %s)",
     "page_key",
     "device time field kept_value other_value source is_taken",
 )
 _listing(
     "corrections",
     "Corrections",
-    "select * from metering.list_corrections(%s, %s, %s, %s)",
     "correction_id",
     "correction_id device action since until factor field value author reason undone_by",
 )
 _listing(
     "imports",
     "Imports of files",
-    "select * from metering.list_imports(%s, %s, %s, %s)",
     "import_id",
     "import_id name replaces devices first_at last_at row_count author undone_by",
 )
 _listing(
     "revised-totals",
     "Days whose energy an upgrade corrected",
-    "select * from metering.list_revised_totals(%s, %s, %s, %s)",
     "page_key",
     "device day old_kwh_imported kwh_imported old_kwh_exported kwh_exported",
 )
@@ -89,17 +95,17 @@ def _warn(notice: Diagnostic) -> None:
     click.echo(plain(f"Note: {notice.message_primary}. {notice.message_hint or ''}"), err=True)
 
 
-def _mend(db: database.Connection, query: LiteralString, devices: LiteralString, given: Any) -> Any:
+def _mend(db: database.Connection, function: str, devices: LiteralString, given: Any) -> Any:
     """Makes a change, and says what it did to the energy of the meters that `devices` selects."""
 
     def totals() -> dict[tuple[str, str], float]:
-        rows = db.execute(_TOTALS, given).fetchall()
+        rows = db.execute(_TOTALS, given | {"devices": affected}).fetchall()
         return {(row["device"], way): row[way] for row in rows for way in ("imported", "exported")}
 
     db.add_notice_handler(_warn)
-    given["devices"] = [row["device"] for row in db.execute(devices, given)]
+    affected = [row["device"] for row in db.execute(devices, given)]
     before = totals()
-    result = database.value(db.execute(query, given))
+    result = database.value(db.execute(database.call_of(function, given), given))
     after = totals()
     changes = [
         f"{plain(device)} has {way} {now:,.3f} kWh in all, where it had {then:,.3f}."
@@ -131,12 +137,8 @@ def correct(target: Target, **given: Any) -> None:
     replace_meter  --since is the first reading of a new meter.
     take_other     The other value of the conflict at --since counts.
     """
-    query = """select metering.correct(
-        %(tenant)s, %(action)s, %(reason)s, %(device)s, %(since)s, %(until)s, %(factor)s,
-        %(field)s, %(value)s, author => %(author)s
-    )"""
     with target.connect("meters", "site") as db:
-        number = _mend(db, query, "select %(device)s::text as device", given)
+        number = _mend(db, "metering.correct", "select %(device)s::text as device", given)
     click.echo(f"Recorded as correction {number}.")
 
 
@@ -147,11 +149,10 @@ def correct(target: Target, **given: Any) -> None:
 @with_target
 def undo(target: Target, **given: Any) -> None:
     """Take a correction, or a move from a date, back."""
-    query = "select metering.undo_correction(%(tenant)s, %(correction_id)s, %(reason)s, %(author)s)"
     devices = """select device from metering.corrections
         where tenant = %(tenant)s and correction_id = %(correction_id)s"""
     with target.connect("meters", "site") as db:
-        _mend(db, query, devices, given)
+        _mend(db, "metering.undo_correction", devices, given)
     click.echo("Undone.")
 
 
@@ -162,21 +163,21 @@ def undo(target: Target, **given: Any) -> None:
 @with_target
 def undo_import(target: Target, **given: Any) -> None:
     """Take a whole import back. What it replaced returns."""
-    query = "select metering.undo_import(%(tenant)s, %(import_id)s, %(reason)s, %(author)s)"
     devices = """select unnest(devices) as device from metering.imports
         where tenant = %(tenant)s and import_id = %(import_id)s"""
     with target.connect("meters", "site") as db:
-        _mend(db, query, devices, given)
+        _mend(db, "metering.undo_import", devices, given)
         click.echo("Taken back.")
         for row in db.execute(_OVERLAPPING, given):
             click.echo(f"Import {row['import_id']} still has readings in its span.")
 
 
-def _remove(target: Target, query: LiteralString, what: str, given: Any) -> None:
+def _remove(target: Target, function: str, what: str, given: Any) -> None:
     with target.connect("meters", "site") as db:
-        if not given["yes"]:
+        if not given.pop("yes"):
             click.confirm(f"Delete {plain(what)} for good, here and on the hub?", abort=True)
-        click.echo(f"Removed, with {database.value(db.execute(query, given)):,} readings.")
+        readings = database.value(db.execute(database.call_of(function, given), given))
+    click.echo(f"Removed, with {readings:,} readings.")
 
 
 @meters.command("remove")
@@ -187,8 +188,9 @@ def _remove(target: Target, query: LiteralString, what: str, given: Any) -> None
 @with_target
 def remove_meter(target: Target, **given: Any) -> None:
     """Delete a meter and its history. To keep that, update it with --inactive instead."""
-    query = "select metering.remove_device(%(tenant)s, %(device)s, %(reason)s, %(author)s)"
-    _remove(target, query, f"the meter {given['device']} and all its readings", given)
+    _remove(
+        target, "metering.remove_device", f"the meter {given['device']} and all its readings", given
+    )
 
 
 @sites.command("remove")
@@ -200,11 +202,8 @@ def remove_meter(target: Target, **given: Any) -> None:
 @with_target
 def remove_site(target: Target, **given: Any) -> None:
     """Delete a site."""
-    query = """select metering.remove_site(
-        %(tenant)s, %(site)s, %(reason)s, %(with_devices)s, %(author)s
-    )"""
     more = ", its meters and all their readings" * given["with_devices"]
-    _remove(target, query, f"the site {given['site']}{more}", given)
+    _remove(target, "metering.remove_site", f"the site {given['site']}{more}", given)
 
 
 @meters.command()

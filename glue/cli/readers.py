@@ -1,12 +1,11 @@
 """waypost readers"""
 
-from datetime import datetime
+from typing import Any
 
 import click
 
-from waypost.cli.base import cli, json_option, print_rows, tenant_option, time_option, with_target
+from waypost.cli.base import call, cli, json_option, show, tenant_option, time_option, with_target
 from waypost.cli.tracking import record, word_options
-from waypost.postgres import database
 from waypost.postgres.target import Target
 
 
@@ -29,8 +28,7 @@ def list_readers(target: Target, tenant: str, as_json: bool) -> None:
             rejected_reads, split_part(last_rejection, ':', 1) as last_rejection
         from iot.reader_health h where tenant = %s order by device
     """
-    with target.connect("readers", "site") as db:
-        print_rows(db.execute(query, [tenant]).fetchall(), as_json, empty="No reader was heard.")
+    show(target, query, tenant, as_json, "No reader was heard.", "site")
 
 
 @readers.command("map")
@@ -41,21 +39,9 @@ def list_readers(target: Target, tenant: str, as_json: bool) -> None:
 @time_option("--since", "Only reads from then on; default: past ones too.")
 @tenant_option
 @with_target
-def map_reader(
-    target: Target,
-    device: str,
-    location: str,
-    antenna: int | None,
-    min_rssi: float | None,
-    since: datetime | None,
-    tenant: str,
-) -> None:
+def map_reader(target: Target, **given: Any) -> None:
     """Place a device at a location."""
-    with target.connect("readers", "site") as db:
-        db.execute(
-            "select tracking.map_device(%s, %s, %s, %s, %s, %s)",
-            [tenant, device, location, antenna, min_rssi, since],
-        )
+    call(target, "tracking.map_device", given, "site")
     click.echo("Mapped.")
 
 
@@ -64,12 +50,10 @@ def map_reader(
 @click.option("--antenna", type=int, help="Only this antenna.")
 @tenant_option
 @with_target
-def unmap_reader(target: Target, device: str, antenna: int | None, tenant: str) -> None:
+def unmap_reader(target: Target, **given: Any) -> None:
     """Take a device off the map. Its reads, past ones too, wait again."""
-    with target.connect("readers", "site") as db:
-        query = "select tracking.unmap_device(%s, %s, %s)"
-        if not database.value(db.execute(query, [tenant, device, antenna])):
-            raise click.ClickException('It is not on the map. See "waypost readers list".')
+    if not call(target, "tracking.unmap_device", given, "site"):
+        raise click.ClickException('It is not on the map. See "waypost readers list".')
     click.echo("Unmapped.")
 
 

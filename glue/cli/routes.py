@@ -1,9 +1,10 @@
 """waypost routes"""
 
+from typing import Any
+
 import click
 
-from waypost.cli.base import cli, json_option, print_rows, tenant_option, with_target
-from waypost.postgres import database
+from waypost.cli.base import call, cli, json_option, print_rows, tenant_option, with_target
 from waypost.postgres.target import Target
 
 
@@ -19,17 +20,12 @@ def routes() -> None:
 @click.option("--mapping", help="What reads its payloads, if their shape is not built in.")
 @tenant_option
 @with_target
-def add_route(
-    target: Target, pattern: str, kind: str, device: str, mapping: str | None, tenant: str
-) -> None:
+def add_route(target: Target, **given: Any) -> None:
     """Lead a topic filter, such as zebra/+/data, to reads, cameras or meters.
 
     Adding the same filter again replaces its route.
     """
-    with target.connect("routes", "site") as db:
-        db.execute(
-            "select core.add_route(%s, %s, %s, %s, %s)", [tenant, pattern, kind, device, mapping]
-        )
+    call(target, "core.add_route", given, "site")
     click.echo("Added. Listeners subscribe within seconds.")
 
 
@@ -47,9 +43,8 @@ def list_routes(target: Target, as_json: bool) -> None:
 @click.argument("pattern")
 @tenant_option
 @with_target
-def remove_route(target: Target, pattern: str, tenant: str) -> None:
+def remove_route(target: Target, **given: Any) -> None:
     """Remove a route."""
-    with target.connect("routes", "site") as db:
-        if not database.value(db.execute("select core.remove_route(%s, %s)", [tenant, pattern])):
-            raise click.ClickException('There is no such route. See "waypost routes list".')
+    if not call(target, "core.remove_route", given, "site"):
+        raise click.ClickException('There is no such route. See "waypost routes list".')
     click.echo("Removed.")

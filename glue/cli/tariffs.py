@@ -5,11 +5,10 @@ from typing import Any, LiteralString
 
 import click
 
-from waypost.cli.base import cli, json_option, print_rows, tenant_option, with_target
+from waypost.cli.base import call, cli, json_option, print_rows, tenant_option, with_target
 from waypost.cli.import_options import file_argument
 from waypost.errors import WaypostError
 from waypost.files.options import ReadOptions
-from waypost.postgres import database
 from waypost.postgres.target import Target
 
 _MOST_BYTES = 1 << 20
@@ -28,11 +27,6 @@ def day_option(name: str, help: str, required: bool = False) -> Any:
 
 site_option = click.option("--site", help="A site's name.")
 device_option = click.option("--device", help="A meter's id.")
-
-
-def _change(target: Target, query: LiteralString, given: dict[str, Any]) -> Any:
-    with target.connect("tariffs", "site") as db:
-        return database.value(db.execute(query, given))
 
 
 def fetch(target: Target, query: LiteralString, given: dict[str, Any]) -> list[dict[str, Any]]:
@@ -68,7 +62,8 @@ def set_tariff(target: Target, file: str, **given: Any) -> None:
     query = """select metering.set_tariff(
         %(tenant)s, %(tariff)s, %(since)s, metering._parse_terms(%(terms)s)
     )"""
-    _change(target, query, given)
+    with target.connect("tariffs", "site") as db:
+        db.execute(query, given)
     click.echo(f"Set, from {given['since']}.")
 
 
@@ -109,7 +104,7 @@ def show_tariff(target: Target, on: date | None, **given: Any) -> None:
 @with_target
 def remove_tariff(target: Target, **given: Any) -> None:
     """Remove a tariff that no assignment needs."""
-    _change(target, "select metering.remove_tariff(%(tenant)s, %(tariff)s, %(since)s)", given)
+    call(target, "metering.remove_tariff", given, "site")
     click.echo("Removed.")
 
 
@@ -124,10 +119,8 @@ def remove_tariff(target: Target, **given: Any) -> None:
 @with_target
 def assign_tariff(target: Target, **given: Any) -> None:
     """Bill a site or a meter by a tariff."""
-    query = """select metering.assign_tariff(
-        %(tenant)s, %(tariff)s, %(site)s, %(device)s, %(since)s, %(until)s, %(billing_day)s
-    )"""
-    click.echo(f"Assigned, from {_change(target, query, given)}.")
+    since = call(target, "metering.assign_tariff", given, "site")
+    click.echo(f"Assigned, from {since}.")
 
 
 @tariffs.command("unassign")
@@ -138,8 +131,7 @@ def assign_tariff(target: Target, **given: Any) -> None:
 @with_target
 def unassign_tariff(target: Target, **given: Any) -> None:
     """Take back an assignment, and so its bills. To end one, assign it with --until."""
-    query = "select metering.unassign_tariff(%(tenant)s, %(since)s, %(site)s, %(device)s)"
-    _change(target, query, given)
+    call(target, "metering.unassign_tariff", given, "site")
     click.echo("Unassigned.")
 
 

@@ -1,13 +1,20 @@
 """waypost tracking"""
 
 from collections.abc import Callable
+from typing import Any
 
 import click
-from psycopg import sql
 
 from waypost.cli.authors import justified
-from waypost.cli.base import cli, json_option, print_rows, tenant_option, time_option, with_target
-from waypost.postgres import database
+from waypost.cli.base import (
+    call,
+    cli,
+    json_option,
+    show,
+    tenant_option,
+    time_option,
+    with_target,
+)
 from waypost.postgres.target import Target
 
 
@@ -18,13 +25,8 @@ def word_options(command: Callable[..., None]) -> Callable[..., None]:
 
 def record(target: Target, **arguments: object) -> None:
     """Call tracking.correct with these arguments, by their names."""
-    named = sql.SQL(", ").join(
-        sql.SQL("{} => {}").format(sql.Identifier(name), sql.Placeholder(name))
-        for name in arguments
-    )
-    with target.connect("tracking", "site") as db:
-        query = sql.SQL("select tracking.correct({})").format(named)
-        click.echo(f"Recorded as correction {database.value(db.execute(query, arguments))}.")
+    number = call(target, "tracking.correct", arguments, "site")
+    click.echo(f"Recorded as correction {number}.")
 
 
 @cli.group()
@@ -66,11 +68,9 @@ def correct(target: Target, **word: object) -> None:
 @click.argument("correction_id", type=int)
 @word_options
 @with_target
-def undo(target: Target, correction_id: int, reason: str, author: str, tenant: str) -> None:
+def undo(target: Target, **given: Any) -> None:
     """Take a correction back. It stays in the audit trail."""
-    with target.connect("tracking", "site") as db:
-        query = "select tracking.undo_correction(%s, %s, %s, %s)"
-        db.execute(query, [tenant, correction_id, reason, author])
+    call(target, "tracking.undo_correction", given, "site")
     click.echo("Undone.")
 
 
@@ -86,18 +86,16 @@ def list_corrections(target: Target, tenant: str, as_json: bool) -> None:
         ) as concerns, since, until, reason, author, made_at, undone_at
         from tracking.corrections where tenant = %s order by correction_id
     """
-    with target.connect("tracking", "site") as db:
-        print_rows(db.execute(query, [tenant]).fetchall(), as_json, empty="No corrections.")
+    show(target, query, tenant, as_json, "No corrections.", "site")
 
 
 @tracking.command("describe")
 @click.argument("epc")
 @click.option("--name", help='"" takes it away.')
-@click.option("--type", "kind", help='Such as basket or pallet; "" takes it away.')
+@click.option("--type", help='Such as basket or pallet; "" takes it away.')
 @tenant_option
 @with_target
-def describe(target: Target, epc: str, name: str | None, kind: str | None, tenant: str) -> None:
+def describe(target: Target, **given: Any) -> None:
     """Give an asset a name and a type. "waypost import assets" does so from a file."""
-    with target.connect("tracking", "site") as db:
-        db.execute("select tracking.describe_asset(%s, %s, %s, %s)", [tenant, epc, name, kind])
+    call(target, "tracking.describe_asset", given, "site")
     click.echo("Set.")

@@ -4,7 +4,7 @@ import asyncio
 import logging
 import os
 import struct
-from collections.abc import AsyncIterator, Awaitable, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
 from contextlib import asynccontextmanager
 from ctypes import c_float
 from typing import Any, NoReturn, Self
@@ -137,6 +137,13 @@ async def keep_connected(
                 said = describe(error)
                 log.warning("%s is waiting for the database: %s", purpose, said)
         await asyncio.sleep(1)
+
+
+def call_of(function: str, arguments: Iterable[str]) -> sql.Composed:
+    """The query that calls a function with these arguments, each a parameter of its own name."""
+    named = (sql.SQL("{} => {}").format(sql.Identifier(a), sql.Placeholder(a)) for a in arguments)
+    name = sql.Identifier(*function.split("."))
+    return sql.SQL("select {}({})").format(name, sql.SQL(", ").join(named))
 
 
 def one(cursor: psycopg.Cursor[DictRow]) -> DictRow:
