@@ -90,7 +90,7 @@ begin
                     when part.is_unnamed then 'topic not named'
                     when clock_timestamp() >= deadline then core._out_of_time()::text
                     when core._finds(m.pass_over::jsonpath, a.document, a.topic) then 'pass_over'
-                end offset 0) j (passed_over)
+                end) j (passed_over)
                 where o.n is null or a.document @? 'strict $ ? (exists(@[*] ? '
                     '(@.type() == "string")) && exists(@[*] ? (@.type() == "object")))'
             );
@@ -196,13 +196,12 @@ $$;
 -- For each message, a shipped mapping that recognizes it and reads all of it.
 create or replace function core._suggest_mappings(kind text, arrivals core.arrival[])
 returns table (n integer, mapping text) language sql as $$
-    with candidate as materialized (
+    with shipped as materialized (
+        select m, m.name, m.recognize::jsonpath
+        from core.mapping m where m.tenant_id is null and m.kind = _suggest_mappings.kind
+    ), candidate as materialized (
         select s.m, array_agg(a) as batch
-        from (
-            select m, m.name, m.recognize::jsonpath
-            from core.mapping m where m.tenant_id is null and m.kind = _suggest_mappings.kind
-            offset 0
-        ) s
+        from shipped s
         join unnest(arrivals) a on a.problem is null and a.mapping is distinct from s.name
             and core._finds(s.recognize, a.document, a.topic)
         group by s.m

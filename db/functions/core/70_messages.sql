@@ -15,7 +15,7 @@ $$;
 create or replace function core._take_messages(
     kind text, tenant_id integer, arrivals core.arrival[]
 ) returns core.ingest_result language plpgsql
-set jit = off set work_mem = '32MB' set plan_cache_mode = force_generic_plan as $$
+set work_mem = '32MB' set plan_cache_mode = force_generic_plan as $$
 declare
     messages core.message[];
     others core.outcome[];

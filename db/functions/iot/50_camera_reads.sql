@@ -39,6 +39,9 @@ $$;
 
 create or replace function iot._judge_camera_reads(tenant_id integer, messages core.message[])
 returns table (camera_read iot.camera_read, item jsonb, problem text) language sql stable as $$
+    with reads as materialized (
+        select * from iot._events(tenant_id, messages) e, iot._camera_fields(e.event)
+    )
     select
         (tenant_id, r.device_id, r.read_at, r.received_at, r.image, r.oblpn)::iot.camera_read,
         jsonb_build_object('device', r.device, 'event', r.event),
@@ -54,7 +57,7 @@ returns table (camera_read iot.camera_read, item jsonb, problem text) language s
                 r.received_at + (select core._setting(tenant_id, 'core.clock_tolerance')::interval)
             )
         end
-    from (select * from iot._events(tenant_id, messages) e, iot._camera_fields(e.event) offset 0) r
+    from reads r
 $$;
 
 -- Two different reads claim one image name. The earlier one keeps it, whichever came first, and
@@ -89,7 +92,7 @@ end
 $$;
 
 create or replace function iot._ingest_camera_reads(tenant_id integer, messages core.message[])
-returns core.ingest_result language plpgsql set jit = off set enable_seqscan = off as $$
+returns core.ingest_result language plpgsql set enable_seqscan = off as $$
 declare
     batch record;
     stored text[];

@@ -29,6 +29,19 @@ returns table (
     status text, baskets integer, declared_stacks integer, revision integer,
     revised_at timestamptz, problem text
 ) language sql stable as $$
+    with parsed as materialized (
+        select
+            l as line, nullif(upper(btrim(l ->> 'load') collate "C"), '') as load_number,
+            core._parse_time(l ->> 'ship_at') as ship_at, iot._clean_label(l ->> 'oblpn') as oblpn,
+            nullif(btrim(l ->> 'destination'), '') as destination,
+            nullif(btrim(l ->> 'trailer'), '') as trailer,
+            iot._load_status(l ->> 'status') as status,
+            iot._to_count(nullif(l ->> 'baskets', '')) as baskets,
+            iot._to_count(nullif(l ->> 'stacks', '')) as declared_stacks,
+            iot._to_count(nullif(l ->> 'revision', '')) as revision,
+            core._parse_time(l ->> 'revised_at') as revised_at
+        from jsonb_array_elements(lines) l
+    )
     select p.*, case
         when line ? 'problem' then 'bad_line: ' || (line ->> 'problem') || '. Mend it in the file.'
         when not core._is_name(load_number)
@@ -55,25 +68,12 @@ returns table (
         when num_nonnulls(oblpn, ship_at, status) = 0
             then 'empty_line: the line has no label, ship time or status. Give one of them.'
     end
-    from (
-        select
-            l as line, nullif(upper(btrim(l ->> 'load') collate "C"), '') as load_number,
-            core._parse_time(l ->> 'ship_at') as ship_at, iot._clean_label(l ->> 'oblpn') as oblpn,
-            nullif(btrim(l ->> 'destination'), '') as destination,
-            nullif(btrim(l ->> 'trailer'), '') as trailer,
-            iot._load_status(l ->> 'status') as status,
-            iot._to_count(nullif(l ->> 'baskets', '')) as baskets,
-            iot._to_count(nullif(l ->> 'stacks', '')) as declared_stacks,
-            iot._to_count(nullif(l ->> 'revision', '')) as revision,
-            core._parse_time(l ->> 'revised_at') as revised_at
-        from jsonb_array_elements(lines) l
-        offset 0
-    ) p
+    from parsed p
 $$;
 
 -- Stores a file's good lines as listings, and its bad ones as dead letters.
 create or replace function iot._store_lines(file iot.file, lines jsonb)
-returns core.ingest_result language plpgsql set jit = off set work_mem = '32MB' as $$
+returns core.ingest_result language plpgsql set work_mem = '32MB' as $$
 declare
     result core.ingest_result;
 begin

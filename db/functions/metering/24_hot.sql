@@ -22,7 +22,6 @@ begin
                 from generate_series(
                     date_trunc('day', s.times[1], 'UTC'), metering._last(s.times), '24 hours'
                 ) midnight
-                offset 0
             ) d (i, j)
             where cardinality(s.times) >= shortest_run and d.i <= d.j
         )

@@ -160,13 +160,13 @@ begin
 exception when data_exception then
     perform metering._check_size(0, json_array_length(rows));
     return metering._group_rows(tenant_id, (
+        with checked as materialized (
+            select item, metering._row_fault(item) as fault from json_array_elements(rows) item
+        )
         select json_agg(
             case when e.fault is null then e.item else json_build_object('(fault)', e.fault) end
         )
-        from (
-            select item, metering._row_fault(item) as fault
-            from json_array_elements(rows) item offset 0
-        ) e
+        from checked e
     ), received_at, by_uuid);
 end
 $$;

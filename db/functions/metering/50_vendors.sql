@@ -62,17 +62,17 @@ create or replace function metering._ingest_messages(tenant_id integer, messages
 returns core.ingest_result language plpgsql set jit = off as $$
 begin
     return (metering._ingest(tenant_id, (
-        select coalesce(json_agg(
-            metering._message_row(tenant_id, m.device, m.received_at, m.has_serials, item)
-        ), '[]')
-        from (
+        with marked as materialized (
             select u.*, u.payload -> 1 is not null and u.payload @? '$[*].serial' and (
                 select count(distinct coalesce(i ->> 'serial', '')) > 1
                 from jsonb_path_query(u.payload, '$[*]') i
             ) as has_serials
             from unnest(messages) u
-            offset 0
-        ) m
+        )
+        select coalesce(json_agg(
+            metering._message_row(tenant_id, m.device, m.received_at, m.has_serials, item)
+        ), '[]')
+        from marked m
         cross join jsonb_path_query(m.payload, '$[*]') item
     ), (select max(m.received_at) from unnest(messages) m))).result;
 end

@@ -33,7 +33,7 @@ $$;
 -- Starts the journal for a span of a locked meter, with the readings and conflicts that it holds.
 create or replace function metering._start_journal(
     tenant_id integer, meter_id integer, span tstzrange
-) returns void language plpgsql set extra_float_digits = 1 as $$
+) returns void language plpgsql as $$
 declare
     st metering.meter_state := metering._locked_state(tenant_id, meter_id);
     added tstzmultirange := multirange(span) - coalesce(st.journalled, '{}');

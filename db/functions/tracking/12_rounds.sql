@@ -63,7 +63,6 @@ begin
         where x.tenant_id = _fit_round.tenant_id and x.epc = s.tag collate "C"
             and x.read_at between s.since and s.until
         order by x.read_at
-        offset 0
     ) r
     offset tracking._round_size()
     limit 1;

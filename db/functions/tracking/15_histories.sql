@@ -78,19 +78,14 @@ begin
 end
 $$;
 
--- What the reads in some spans change: assets and movements as they were and will be. An asset is
--- revised if reads that were judged before now find it elsewhere.
-create or replace function tracking._work_out(
+-- Each span, with the moves that its reads make and the time of the last of them.
+create or replace function tracking._judge_spans(
     tenant_id integer, epcs text[], sinces timestamptz[], untils timestamptz[],
-    out old_assets tracking.asset[], out new_assets tracking.asset[],
-    out old_movements tracking.movement[], out new_movements tracking.movement[], out revised jsonb
-) language plpgsql stable as $$
-declare
-    span interval := core._span_setting(tenant_id, 'tracking.evidence_window');
-    ratio numeric := 10 ^ (core._setting(tenant_id, 'tracking.evidence_lead')::float8 / 10);
-    bounce interval := core._span_setting(tenant_id, 'tracking.bounce_window');
-    prefixes text[] := core._setting(tenant_id, 'tracking.epc_filter')::text[];
-begin
+    span interval, ratio numeric, bounce interval, prefixes text[]
+) returns table (
+    epc text, since timestamptz, until timestamptz, start_location_id integer, late boolean,
+    old tracking.asset, last_read_at timestamptz, moves tracking.movement[]
+) language sql stable as $$
     with spans as materialized (
         select * from tracking._spans(tenant_id, epcs, sinces, untils, bounce)
     ), reach as materialized (
@@ -107,16 +102,31 @@ begin
             r.n, array_agg(r.read_at) as times, array_agg(r.location_id) as places,
             array_agg(r.rssi) as rssis, array_agg(r.device_id) as devices,
             array_agg(r.antenna) as antennas,
-            max(r.read_at) filter (where r.read_at <= _work_out.untils[r.n]) as last_read_at
+            max(r.read_at) filter (where r.read_at <= _judge_spans.untils[r.n]) as last_read_at
         from reach c, tracking._reads(tenant_id, epcs, c.sinces, c.untils) r
         group by r.n
-    ), judged as materialized (
-        select s.*, r.last_read_at, case when r.n is null then '{}' else tracking._judge(
+    )
+    select
+        s.epc, s.since, s.until, s.start_location_id, s.late, s.old, r.last_read_at,
+        case when r.n is null then '{}' else tracking._judge(
             tenant_id, s.epc, s.start_location_id, s.since, s.until, span, ratio,
             r.times, r.places, r.rssis, r.devices, r.antennas
-        ) end as moves
-        -- A full join is never a loop over the one for each row of the other.
-        from spans s full join reads r on r.n = s.n
+        ) end
+    -- A full join is never a loop over the one for each row of the other.
+    from spans s full join reads r on r.n = s.n
+$$;
+
+-- Each asset and its movements around its span, as they are stored and as the reads now have them.
+create or replace function tracking._histories(
+    tenant_id integer, epcs text[], sinces timestamptz[], untils timestamptz[],
+    span interval, ratio numeric, bounce interval, prefixes text[]
+) returns table (
+    epc text, since timestamptz, old tracking.asset, new tracking.asset,
+    stored tracking.movement[], fresh tracking.movement[]
+) language sql stable as $$
+    with judged as materialized (
+        select *
+        from tracking._judge_spans(tenant_id, epcs, sinces, untils, span, ratio, bounce, prefixes)
     ), compared as materialized (
         -- The movements in a span are up for replacement; those just before it, for withdrawal.
         select
@@ -128,21 +138,38 @@ begin
             case when j.late or (j.moves <> '{}' and (j.old).last_seen_at >= j.since - bounce)
             then array(
                 select m from tracking.movement m
-                where m.tenant_id = _work_out.tenant_id and m.epc = j.epc collate "C"
+                where m.tenant_id = _histories.tenant_id and m.epc = j.epc collate "C"
                     and m.moved_at between j.since - bounce and j.until
                     and (m.withdrawn_at < j.since) is not true
                 order by m.moved_at
             ) else '{}' end as stored
         from judged j
-    ), settled as materialized (
-        select c.*, case
-            when c.stored = '{}' and cardinality(c.moves) < 3 then c.moves
-            else tracking._mark_bounces(
-                array(select m from unnest(c.stored) m where m.moved_at < c.since) || c.moves,
-                bounce
-            )
-        end as fresh
-        from compared c
+    )
+    select c.epc, c.since, c.old, c.new, c.stored, case
+        when c.stored = '{}' and cardinality(c.moves) < 3 then c.moves
+        else tracking._mark_bounces(
+            array(select m from unnest(c.stored) m where m.moved_at < c.since) || c.moves, bounce
+        )
+    end
+    from compared c
+$$;
+
+-- What the reads in some spans change: assets and movements as they were and will be. An asset is
+-- revised if reads that were judged before now find it elsewhere.
+create or replace function tracking._asset_changes(
+    tenant_id integer, epcs text[], sinces timestamptz[], untils timestamptz[],
+    out old_assets tracking.asset[], out new_assets tracking.asset[],
+    out old_movements tracking.movement[], out new_movements tracking.movement[], out revised jsonb
+) language plpgsql stable as $$
+declare
+    span interval := core._span_setting(tenant_id, 'tracking.evidence_window');
+    ratio numeric := 10 ^ (core._setting(tenant_id, 'tracking.evidence_lead')::float8 / 10);
+    bounce interval := core._span_setting(tenant_id, 'tracking.bounce_window');
+    prefixes text[] := core._setting(tenant_id, 'tracking.epc_filter')::text[];
+begin
+    with settled as materialized (
+        select *
+        from tracking._histories(tenant_id, epcs, sinces, untils, span, ratio, bounce, prefixes)
     ), changes as materialized (
         select s.epc, d.m, d.is_new, (d.m).moved_at <= (s.old).last_seen_at as is_past
         from settled s
@@ -180,7 +207,7 @@ create or replace function tracking._settle_assets(
     tenant_id integer, epcs text[], sinces timestamptz[], untils timestamptz[]
 ) returns jsonb language plpgsql as $$
 declare
-    change record := tracking._work_out(tenant_id, epcs, sinces, untils);
+    change record := tracking._asset_changes(tenant_id, epcs, sinces, untils);
 begin
     delete from tracking.movement where ctid = any(array(
         select (

@@ -52,7 +52,7 @@ $$;
 -- scans are ruled out: each step is a look-up by key, whatever the size of the history.
 create or replace function tracking._track_round(tenant_id integer, items jsonb)
 returns jsonb language plpgsql
-set jit = off set enable_seqscan = off set enable_bitmapscan = off
+set enable_seqscan = off set enable_bitmapscan = off
 set plan_cache_mode = force_generic_plan set work_mem = '32MB' as $$
 declare
     span interval := core._span_setting(tenant_id, 'tracking.evidence_window');
@@ -101,7 +101,7 @@ $$;
 -- A round's worth of the backlog. Returns the items for shipments.
 create or replace function tracking._rebuild_some(tenant_id integer)
 returns jsonb language plpgsql
-set jit = off set enable_seqscan = off set enable_bitmapscan = off
+set enable_seqscan = off set enable_bitmapscan = off
 set plan_cache_mode = force_generic_plan set work_mem = '32MB' as $$
 declare
     waiting record := tracking._resume(tenant_id, 'tracking.reads');

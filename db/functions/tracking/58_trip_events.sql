@@ -176,12 +176,11 @@ create or replace function tracking._baskets_of_labels(
     )
     select tracking._asset_of(tenant_id, r.epc), c.read_at - 2 * span
     from changed c
-    cross join lateral (select * from readers x where x.location_id = c.location_id offset 0) z
+    join readers z using (location_id)
     cross join lateral (
         select distinct x.epc from iot.tag_read x
         where (x.tenant_id, x.device_id) = (_baskets_of_labels.tenant_id, z.device_id)
             and x.read_at between c.read_at - z.shift - span and c.read_at - z.shift + span
-        offset 0
     ) r
     union all
     select b.epc, c.read_at - 2 * span

@@ -88,6 +88,76 @@ begin
 end
 $$;
 
+create or replace function tracking._start_trip(
+    tenant_id integer, epc text, at timestamptz, label tracking.label
+) returns tracking.trip language plpgsql immutable as $$
+declare
+    trip tracking.trip;
+begin
+    trip.tenant_id := tenant_id;
+    trip.epc := epc;
+    trip.started_at := at;
+    return tracking._label_trip(trip, label);
+end
+$$;
+
+-- A second picture of the same stack is no new trip.
+create or replace function tracking._is_same_stack(
+    trip tracking.trip, at timestamptz, label tracking.label, rules tracking.shipment_rules
+) returns boolean language sql stable as $$
+    select (
+        trip.oblpn = label.oblpn and at < trip.packed_at + rules.reuse_window
+        and trip.load_id is not distinct from label.load_id
+    ) is true
+$$;
+
+-- Whether a basket that is read indoors at this time was only near the shipping door.
+create or replace function tracking._turns_back(
+    trip tracking.trip, at timestamptz, rules tracking.shipment_rules
+) returns boolean language sql stable as $$
+    select trip.door_at is not null
+        and at < greatest(trip.door_at + rules.shortest_trip, trip.due_at)
+$$;
+
+-- Whether a basket had left by this time. A lorry may leave hours after the time on its manifest.
+create or replace function tracking._has_left(
+    trip tracking.trip, at timestamptz, rules tracking.shipment_rules
+) returns boolean language sql stable as $$
+    select trip.door_at is not null or trip.written_off_at is not null or (
+        trip.load_status = 'shipped'
+        and at > greatest(trip.due_at, trip.packed_at) + rules.reuse_window
+    )
+$$;
+
+-- Whether a shipping door's read at this time is too long after a trip to belong to it.
+create or replace function tracking._is_long_after(
+    trip tracking.trip, at timestamptz, last_door_at timestamptz, rules tracking.shipment_rules
+) returns boolean language sql stable as $$
+    select (trip.door_at is not null or trip.load_status <> 'planned') and at
+        > greatest(trip.started_at, trip.door_at, trip.due_at, last_door_at) + rules.reuse_window
+$$;
+
+-- Each basket's events in order, after a row without a kind that has the trip it was then on.
+create or replace function tracking._events_in_order(
+    tenant_id integer, epcs text[], sinces timestamptz[], untils timestamptz[],
+    stored tracking.trip[], rules tracking.shipment_rules
+) returns table (
+    n bigint, at timestamptz, kind text, location_id integer, label tracking.label,
+    resumed tracking.trip
+) language sql stable as $$
+    select * from (
+        select b.n, null as at, null as kind, null as location_id, null::tracking.label, s
+        from unnest(epcs, sinces) with ordinality b (epc, since, n)
+        left join unnest(stored) s on s.epc = b.epc and s.started_at < b.since
+        union all
+        select v.*, null from tracking._trip_events(tenant_id, epcs, sinces, untils, rules) v
+    ) x
+    order by
+        x.n, x.at nulls first,
+        array_position('{returns,return_basket,pack,indoors,shipping,write_off}', x.kind),
+        x.location_id
+$$;
+
 -- Goes through each basket's events in a span, starting with the trip that it was then on, and
 -- returns that trip and the later ones, the last as it stands at the span's end.
 create or replace function tracking._fold_trips(
@@ -102,20 +172,7 @@ declare
     starts boolean;
     ends text;
 begin
-    for e in
-        select * from (
-            select
-                b.n, null as at, null as kind, null as location_id, null::tracking.label as label,
-                s as resumed
-            from unnest(epcs, sinces) with ordinality b (epc, since, n)
-            left join unnest(stored) s on s.epc = b.epc and s.started_at < b.since
-            union all
-            select v.*, null from tracking._trip_events(tenant_id, epcs, sinces, untils, rules) v
-        ) x
-        order by
-            x.n, x.at nulls first,
-            array_position('{returns,return_basket,pack,indoors,shipping,write_off}', x.kind),
-            x.location_id
+    for e in select * from tracking._events_in_order(tenant_id, epcs, sinces, untils, stored, rules)
     loop
         starts := false;
         ends := null;
@@ -135,26 +192,16 @@ begin
                 -- The door's reader saw the stack a moment before the camera did.
                 trip := tracking._label_trip(trip, e.label);
             else
-                -- A second picture of the same stack is no new trip.
-                starts := (
-                    trip.oblpn = (e.label).oblpn and e.at < trip.packed_at + rules.reuse_window
-                    and trip.load_id is not distinct from (e.label).load_id
-                ) is not true;
+                starts := not tracking._is_same_stack(trip, e.at, e.label, rules);
             end if;
         elsif e.kind = 'indoors' then
-            if trip.door_at is not null
-                and e.at < greatest(trip.door_at + rules.shortest_trip, trip.due_at)
-            then
-                -- It was only near the door, and stays in its stack if it has one.
+            if tracking._turns_back(trip, e.at, rules) then
+                -- It stays in its stack, if it has one.
                 trip.door_at := null;
                 trip.door_location_id := null;
                 trip.turned_back_at := coalesce(trip.turned_back_at, e.at);
                 ends := case when trip.packed_at is null then 'indoors' end;
-            elsif trip.door_at is not null or trip.written_off_at is not null or (
-                -- A lorry may leave hours after the time on its manifest.
-                trip.load_status = 'shipped'
-                and e.at > greatest(trip.due_at, trip.packed_at) + rules.reuse_window
-            ) then
+            elsif tracking._has_left(trip, e.at, rules) then
                 ends := 'indoors';
             end if;
         elsif trip.epc is null then
@@ -163,10 +210,7 @@ begin
                 tenant_id, epcs[e.n], '{returns}', sinces[e.n], e.at - rules.bounce_window, rules
             )).at, '-infinity');
             starts := e.at >= last_return_at + rules.bounce_window;
-        elsif (trip.door_at is not null or trip.load_status <> 'planned') and e.at
-            > greatest(trip.started_at, trip.door_at, trip.due_at, last_door_at)
-                + rules.reuse_window
-        then
+        elsif tracking._is_long_after(trip, e.at, last_door_at, rules) then
             starts := rules.weighs or (tracking._last_sighting(
                 tenant_id, trip.epc, '{shipping}', e.at, e.at - rules.reuse_window, rules
             )).at is null;
@@ -180,11 +224,7 @@ begin
             trip := null;
         end if;
         if starts then
-            trip := null;
-            trip.tenant_id := tenant_id;
-            trip.epc := epcs[e.n];
-            trip.started_at := e.at;
-            trip := tracking._label_trip(trip, e.label);
+            trip := tracking._start_trip(tenant_id, epcs[e.n], e.at, e.label);
         end if;
         if e.kind = 'returns' then
             last_return_at := e.at;

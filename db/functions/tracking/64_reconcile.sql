@@ -126,6 +126,51 @@ begin
 end
 $$;
 
+-- The images of the labels that may belong to these stacks.
+create or replace function tracking._labels_of_stacks(
+    tenant_id integer, stacks tracking.stack[], rules tracking.shipment_rules
+) returns setof text language sql stable as $$
+    select l.image
+    from unnest(stacks) s
+    cross join lateral (
+        select x.image from tracking.label x
+        where (x.tenant_id, x.oblpn) = (_labels_of_stacks.tenant_id, s.oblpn)
+            and x.read_at between s.ship_at - rules.pack_before and s.ship_at + rules.pack_after
+        offset 0
+    ) l
+$$;
+
+-- The items that a round's requests for a rebuild stand for.
+create or replace function tracking._expand_rebuilds(tenant_id integer, items jsonb)
+returns jsonb language sql as $$
+    select coalesce(jsonb_agg(i), '[]')
+    from (select distinct jsonb_path_query(items, '$[*] ? (exists(@.rebuild))')) r (r)
+    cross join jsonb_array_elements(tracking._expand_rebuild(
+        tenant_id, r.r ->> 'rebuild', r.r ->> 'step', coalesce(r.r ->> 'after', '')
+    )) i
+$$;
+
+-- Counts again the loads and stacks that changed, and those of the trips that did.
+create or replace function tracking._recount(
+    tenant_id integer, load_ids bigint[], stacks tracking.stack[], trips tracking.trip[],
+    rules tracking.shipment_rules
+) returns void language plpgsql as $$
+declare
+    touched record;
+begin
+    select array_agg(k.load_id) as load_ids, array_agg(k.oblpn) as oblpns into touched
+    from (
+        select s.load_id, s.oblpn from unnest(stacks) s
+        union
+        select t.load_id, t.oblpn from unnest(trips) t where t.load_id is not null
+    ) k;
+    if load_ids || touched.load_ids <> '{}' then
+        perform tracking._recount_stacks(tenant_id, touched.load_ids, touched.oblpns, rules);
+        perform tracking._recount_loads(tenant_id, load_ids || touched.load_ids);
+    end if;
+end
+$$;
+
 -- Works out again whatever the items touch: loads, then labels, then trips, then the counts.
 -- Each step is a function of the raw facts, so neither order nor repetition matters. An item is
 --   [EPC, first time, last time]   tag reads that are new, or were judged anew
@@ -137,7 +182,7 @@ $$;
 -- Plans may be made while the tables are empty, so scans are ruled out, as in tracking.
 create or replace function tracking._reconcile(tenant_id integer, items jsonb)
 returns void language plpgsql
-set jit = off set enable_seqscan = off set enable_bitmapscan = off set enable_mergejoin = off
+set enable_seqscan = off set enable_bitmapscan = off set enable_mergejoin = off
 set plan_cache_mode = force_generic_plan set work_mem = '32MB' as $$
 declare
     rules tracking.shipment_rules := tracking._shipment_rules(tenant_id);
@@ -153,17 +198,10 @@ declare
     stale tracking.trip[];
     fresh tracking.trip[];
     baskets record;
-    touched record;
 begin
     perform tracking._refresh_plans();
     if others @? '$[*].rebuild' then
-        items := items || (
-            select coalesce(jsonb_agg(i), '[]')
-            from (select distinct jsonb_path_query(others, '$[*] ? (exists(@.rebuild))')) r (r)
-            cross join jsonb_array_elements(tracking._expand_rebuild(
-                tenant_id, r.r ->> 'rebuild', r.r ->> 'step', coalesce(r.r ->> 'after', '')
-            )) i
-        );
+        items := items || tracking._expand_rebuilds(tenant_id, others);
         others := jsonb_path_query_array(items, 'strict $[*] ? (@.type() == "object")');
     end if;
     numbers := tracking._item_texts(others, '$[*].loads[*]');
@@ -173,16 +211,8 @@ begin
         select * into load_ids, stacks
         from tracking._settle_loads(tenant_id, numbers, rules.reuse_window);
         perform tracking._refresh_plans();
-        images := images || array(
-            select l.image
-            from unnest(stacks) s
-            cross join lateral (
-                select x.image from tracking.label x
-                where (x.tenant_id, x.oblpn) = (_reconcile.tenant_id, s.oblpn) and x.read_at
-                    between s.ship_at - rules.pack_before and s.ship_at + rules.pack_after
-                offset 0
-            ) l
-        );
+        images := images
+            || array(select * from tracking._labels_of_stacks(tenant_id, stacks, rules));
     end if;
     if images <> '{}' then
         labels := tracking._settle_labels(tenant_id, images, rules);
@@ -215,16 +245,7 @@ begin
         perform core._enqueue('tracking_shipments', tenant_id, '[{"resume": true}]');
     end if;
 
-    select array_agg(k.load_id) as load_ids, array_agg(k.oblpn) as oblpns into touched
-    from (
-        select s.load_id, s.oblpn from unnest(stacks) s
-        union
-        select t.load_id, t.oblpn from unnest(stale || fresh) t where t.load_id is not null
-    ) k;
-    if load_ids || touched.load_ids <> '{}' then
-        perform tracking._recount_stacks(tenant_id, touched.load_ids, touched.oblpns, rules);
-        perform tracking._recount_loads(tenant_id, load_ids || touched.load_ids);
-    end if;
+    perform tracking._recount(tenant_id, load_ids, stacks, stale || fresh, rules);
     images := images || retried
         || array(select tracking._labels_of_trips(tenant_id, stale, fresh, rules.reuse_window));
     if images <> '{}' then

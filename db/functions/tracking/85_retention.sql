@@ -39,7 +39,7 @@ $$;
 -- The horizon trails the retention by enough for a read that was accepted to commit. Deleting
 -- trails the horizon by the reads that the judgement of later ones looks back at.
 create or replace function tracking._expire_reads()
-returns bigint language plpgsql set jit = off as $$
+returns bigint language plpgsql as $$
 declare
     id integer;
     rules tracking.shipment_rules;
