@@ -29,7 +29,7 @@ def send(db, hour):
 
 
 def test_a_subscriber_gives_the_same_answers(tmp_path):
-    manual = (ROOT / "docs/guides/dba.md").read_text().partition("## Logical replication")[2]
+    manual = (ROOT / "docs/guides/replication.md").read_text()
     publish, subscribe = re.findall(r"```sql\n(.*?)```", manual, re.DOTALL)
     settings = {"fsync": "off", "wal_level": "logical", "wal_retrieve_retry_interval": "10ms"}
     with embedded.EmbeddedPostgres(tmp_path, settings=settings) as server:
