@@ -26,13 +26,14 @@ begin
         execute format('drop function %s._carrier', needed.schema);
     end loop;
 
+    -- Some of these have gone with a type, over that other connection.
     for definition in
         select pg_get_functiondef(p.oid)
         from pg_proc p
         where p.pronamespace = any(schemas) and p.oid in (
             select d.refobjid from pg_depend d
             where (d.classid, d.refclassid) = ('pg_rewrite'::regclass, 'pg_proc'::regclass)
-        )
+        ) and p.oid not in (select o.objid from pg_dist_object o where o.classid = p.tableoid)
     loop
         execute definition;
     end loop;
