@@ -48,29 +48,31 @@ $$;
 -- site consumes what it draws from the grid, plus what its sources give, less what they store.
 create or replace view metering._shares as
 select
-    m.tenant_id,
-    m.meter_id,
+    tenant_id,
+    meter_id,
     case
-        when m.role = 'generation' then 0
-        when m.role = 'storage' then -k.feeds::integer
-        else (m.parent_uuid is null)::integer
+        when role = 'generation' then 0
+        when role = 'storage' then -feeds::integer
+        else (parent_uuid is null)::integer
     end as consumed_in,
     case
-        when m.role in ('generation', 'storage') then k.feeds::integer
-        else -(m.parent_uuid is null)::integer
+        when role in ('generation', 'storage') then feeds::integer
+        else -(parent_uuid is null)::integer
     end as consumed_out,
-    (m.role = 'generation' and p.role is distinct from 'generation') is true as generates
-from metering.meter m
-left join metering.meter p on m.tenant_id = p.tenant_id and m.parent_uuid = p.uuid
-cross join lateral (
-    -- A source under another is in that one's figure. One with no parent feeds the site's loads
-    -- only if these are not metered by themselves.
-    select case
-        when m.parent_uuid is not null then (p.role in ('generation', 'storage')) is not true
-        else exists (
-            select from metering.meter g
-            where g.tenant_id = m.tenant_id and g.site_id = m.site_id and g.parent_uuid is null
-                and coalesce(g.role, 'grid') = 'grid'
-        )
-    end as feeds
+    (role = 'generation' and parent_role is distinct from 'generation') is true as generates
+from (
+    select
+        m.tenant_id, m.meter_id, m.role, m.parent_uuid, p.role as parent_role,
+        -- A source under another is in that one's figure. One with no parent feeds the site's loads
+        -- only if these are not metered by themselves.
+        case
+            when m.parent_uuid is not null then (p.role in ('generation', 'storage')) is not true
+            else exists (
+                select 1 from metering.meter g
+                where g.tenant_id = m.tenant_id and g.site_id = m.site_id and g.parent_uuid is null
+                    and coalesce(g.role, 'grid') = 'grid'
+            )
+        end as feeds
+    from metering.meter m
+    left join metering.meter p on m.tenant_id = p.tenant_id and m.parent_uuid = p.uuid
 ) k;
