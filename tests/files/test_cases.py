@@ -2,6 +2,7 @@
 
 import json
 import re
+import shlex
 
 import pytest
 from click.testing import CliRunner
@@ -64,6 +65,17 @@ def test_each_meter_file_gives_its_answer(db, run):
             hour = db.row(f"{totals} and hour = %s", name, case["hour"])
             assert hour[0] == pytest.approx(case["hour_kwh"]), name
     assert db.column("select tenant from core.tenants") == ["default"]
+
+
+def test_an_assumed_direction_is_said_with_a_flag_that_reverses_it(run, tmp_path):
+    (tmp_path / "file").write_text("From,To,Energy kWh\n2025-01-13 00:00,2025-01-13 01:00,2\n")
+    command = ["meters", tmp_path / "file", "--device", "m", "--time-zone", "UTC", "--dry-run"]
+    said = run(*command)
+    assert said.startswith("m: 2.000 kWh imported and 0.000 kWh exported")
+    flags = re.search("import is assumed. If it is export, give (.*)", said)[1]
+    said = run(*command, *shlex.split(flags))
+    assert said.startswith("m: 0.000 kWh imported and 2.000 kWh exported")
+    assert "assumed" not in said
 
 
 def test_semicolons_under_a_header_with_commas(db, run):

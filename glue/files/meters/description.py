@@ -1,10 +1,11 @@
 """Telling a person how a meter file was read, and why where there was a choice."""
 
+import shlex
 from collections.abc import Iterator
 
 from waypost.files.cells import listed
 from waypost.files.meters.meter_file import MeterFile
-from waypost.files.meters.series import POWER
+from waypost.files.meters.series import ENERGY, POWER
 
 _MOST_IGNORED = 12
 
@@ -84,7 +85,17 @@ def _field(file: MeterFile, role: str) -> str:
     return line
 
 
+def _assumed_direction(file: MeterFile) -> Iterator[str]:
+    """Most files of one flow do not name it, and nothing in their numbers tells which it is."""
+    energy = [series for series in file.choice.series if series.role in ENERGY]
+    is_stated = any(role in ENERGY for role, _ in file.layout.sheet.table.options.columns)
+    if energy and not is_stated and not any(series.meaning.direction for series in energy):
+        flags = shlex.join(f"--column=export={series.selector}" for series in energy)
+        yield f"The file names no direction, so import is assumed. If it is export, give {flags}"
+
+
 def _notes(file: MeterFile) -> Iterator[str]:
+    yield from _assumed_direction(file)
     if file.choice.unit_origin:
         yield file.choice.unit_origin
     if any(numbers.decimal == "comma" for numbers in file.reader.numbers.values()):
