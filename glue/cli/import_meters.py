@@ -82,7 +82,8 @@ def command(
     from waypost.files.meters.store import rows_of, store, try_out
 
     with ExitStack() as stack:
-        db = stack.enter_context(_connect(target, tenant, dry_run and not save_profile))
+        target = stack.enter_context(_running(target, tenant, dry_run and not save_profile))
+        db = stack.enter_context(target.connect("import"))
         flags = overridden(profile_flags(db, tenant, profile) if profile else [], as_flags(given))
         zones = _zones(db, tenant, "devices", "device")
         site_zone = _zones(db, tenant, "sites", "site").get(site or "")
@@ -92,9 +93,9 @@ def command(
         zone = files[0].options.time_zone
         devices = list(dict.fromkeys(device for each in files for device in each.devices))
         unknown = [device for device in devices if device not in zones]
-        with progress() as report:
+        with progress() as report, target.connect("import") as beside:
             rows = stack.enter_context(rows_of(db, files, report))
-            totals = try_out(db, tenant, devices, rows.batches(report, "Totalling"))
+            totals = try_out(beside, tenant, devices, rows.batches())
         say(_answer(t, zones.get(t["device"], site_zone or zone)) for t in totals[:_SHOWN_METERS])
         say([f"And {len(totals) - _SHOWN_METERS:,} more meters"] * (len(totals) > _SHOWN_METERS))
         _explain(files, passed)
@@ -125,11 +126,11 @@ def command(
 
 
 @contextmanager
-def _connect(target: Target, tenant: str, writes_nothing: bool) -> Iterator[Connection]:
+def _running(target: Target, tenant: str, writes_nothing: bool) -> Iterator[Target]:
     """A dry run needs no installation: without one, it has a database for the moment."""
     if not writes_nothing or target.url or target.server.exists:
-        with target.connect("import") as db:
-            yield db
+        with target.open() as url:
+            yield Target(url, None)
         return
     with tempfile.TemporaryDirectory() as folder:
         scratch = Target(None, Path(folder))
@@ -137,7 +138,7 @@ def _connect(target: Target, tenant: str, writes_nothing: bool) -> Iterator[Conn
             migrate.migrate(url)
             with Target(url, None).connect("import") as db:
                 db.execute("select core.create_tenant(%s)", [tenant])
-                yield db
+            yield Target(url, None)
 
 
 def _zones(db: Connection, tenant: str, view: str, name: str) -> dict[str, str]:

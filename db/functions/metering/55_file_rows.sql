@@ -58,7 +58,8 @@ language sql immutable as $$
     )
     select s.moment, s.role, s.is_register, s.is_net, s.sign * case
         when count(s.counted) = 1 then sum(s.counted)
-        when s.role in ('power_factor', 'voltage', 'frequency') then round(avg(s.counted), 9)
+        when s.role in ('power_factor', 'voltage', 'frequency')
+            then round(sum(s.counted) / count(s.counted), 9)
         else round(sum(s.counted), 9)
     end
     from standing s
@@ -67,13 +68,21 @@ language sql immutable as $$
     having count(s.value) > 0
 $$;
 
--- The moments as rows for metering.ingest. Mean power gives the energy of its interval.
+-- The moments as rows for metering.ingest: two for one whose registers are read at another time
+-- than its interval starts. Mean power gives the energy of its interval.
 create or replace function metering._file_rows(series jsonb, power_is_mean boolean, moments jsonb)
 returns json language sql immutable security definer
 set search_path = pg_catalog, pg_temp set work_mem = '32MB' as $$
-    with totals as (
+    with moment as (
         select
-            t.moment, bool_or(t.is_net) as is_net,
+            m.moment, (m.item ->> 0)::bigint as line, m.item ->> 1 as device,
+            m.item ->> 2 as read_at, m.item ->> 3 as started_at, (m.item ->> 4)::integer as seconds
+        from jsonb_array_elements(moments) with ordinality m (item, moment)
+    ), totals as (
+        select
+            m.moment, m.line, m.device, m.seconds,
+            case when t.is_register then m.read_at else m.started_at end as time,
+            bool_and(t.is_register) as only_registers, bool_or(t.is_net) as is_net,
             max(t.total) filter (where t.role = 'import' and t.is_register) as register_in,
             max(t.total) filter (where t.role = 'export' and t.is_register) as register_out,
             max(t.total) filter (where t.role = 'import' and not t.is_register) as amount_in,
@@ -86,52 +95,32 @@ set search_path = pg_catalog, pg_temp set work_mem = '32MB' as $$
             max(t.total) filter (where t.role = 'voltage') as voltage_v,
             max(t.total) filter (where t.role = 'frequency') as frequency_hz
         from metering._file_totals(series, power_is_mean, moments) t
-        group by t.moment
+        join moment m using (moment)
+        group by 1, 2, 3, 4, 5
     ), flows as (
         select
-            t.*, m.item -> 0 as line, m.item ->> 1 as device, m.item ->> 2 as read_at,
-            m.item ->> 3 as started_at, s.seconds,
-            case when power_is_mean then round(t.power_in * s.seconds / 3600, 9)
+            t.*,
+            case when power_is_mean then round(t.power_in * t.seconds / 3600, 9)
                 else t.amount_in end as inflow,
-            case when power_is_mean then round(t.power_out * s.seconds / 3600, 9)
+            case when power_is_mean then round(t.power_out * t.seconds / 3600, 9)
                 else t.amount_out end as outflow
         from totals t
-        join jsonb_array_elements(moments) with ordinality m (item, moment) using (moment)
-        cross join lateral (select (m.item ->> 4)::integer) s (seconds)
-    ), parts as (
-        select f.moment, f.line, f.device, f.read_at, f.started_at,
-            jsonb_strip_nulls(jsonb_build_object(
-                'energy_imported_kwh', f.register_in, 'energy_exported_kwh', f.register_out
-            )) as registers,
-            jsonb_strip_nulls(jsonb_build_object(
-                'interval_imported_kwh',
-                case when f.is_net and f.inflow < 0 then 0 else f.inflow end,
-                'interval_exported_kwh',
-                case when f.is_net and f.inflow is not null then greatest(-f.inflow, 0)
-                    else f.outflow end,
-                'interval_seconds',
-                case when coalesce(f.inflow, f.outflow) is not null then f.seconds end,
-                'active_power_kw',
-                coalesce(round(coalesce(f.power_in, 0) - f.power_out, 9), f.power_in),
-                'reactive_power_kvar', f.reactive_power_kvar,
-                'apparent_power_kva', f.apparent_power_kva, 'power_factor', f.power_factor,
-                'voltage_v', f.voltage_v, 'frequency_hz', f.frequency_hz
-            )) as others
-        from flows f
     )
-    select coalesce(json_agg(
-        jsonb_build_object('line', p.line, 'device', p.device, 'time', r.at) || r.fields
-        order by p.moment, r.place
-    ), '[]')
-    from parts p
+    select coalesce(json_strip_nulls(json_agg(r order by f.moment, f.only_registers)), '[]')
+    from flows f
     cross join lateral (
-        select 1, p.started_at, p.others || p.registers where p.started_at = p.read_at
-        union all
-        select 1, p.started_at, p.others where p.started_at <> p.read_at
-        union all
-        select 2, p.read_at, p.registers where p.started_at <> p.read_at
-    ) r (place, at, fields)
-    where r.fields <> '{}'
+        select
+            f.line, f.device, f.time,
+            f.register_in as energy_imported_kwh, f.register_out as energy_exported_kwh,
+            case when f.is_net and f.inflow < 0 then 0 else f.inflow end as interval_imported_kwh,
+            case when f.is_net and f.inflow is not null then greatest(-f.inflow, 0)
+                else f.outflow end as interval_exported_kwh,
+            case when coalesce(f.inflow, f.outflow) is not null then f.seconds end
+                as interval_seconds,
+            coalesce(round(coalesce(f.power_in, 0) - f.power_out, 9), f.power_in)
+                as active_power_kw,
+            f.reactive_power_kvar, f.apparent_power_kva, f.power_factor, f.voltage_v, f.frequency_hz
+    ) r
 $$;
 
 -- Where a file does not show which pass of a repeated hour it means, it follows the common rule.

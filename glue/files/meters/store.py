@@ -46,8 +46,9 @@ class Stored(NamedTuple):
 
 @dataclass
 class Rows:
-    """Batches of rows for `metering.ingest`, one on each line of a temporary file."""
+    """Batches of rows for `metering.ingest`. The first pass makes them, and keeps them on disk."""
 
+    fresh: Iterator[str]
     spool: IO[str]
     count: int = 0
 
@@ -55,6 +56,10 @@ class Rows:
         self.spool.seek(0)
         for done, text in enumerate(self.spool):
             report(step, done / self.count)
+            yield text
+        for text in self.fresh:
+            self.spool.write(text + "\n")
+            self.count += 1
             yield text
 
 
@@ -71,17 +76,17 @@ def lookups(db: Connection, site_zone: Callable[[str], str | None]) -> Lookups:
 
 @contextmanager
 def rows_of(db: Connection, files: list[MeterFile], report: Report = silent) -> Iterator[Rows]:
-    """What the database makes of the files' numbers, kept in a temporary file."""
+    """What the database makes of the files' numbers."""
     query = "select metering._file_rows(%s::jsonb, %s, %s::jsonb)::text"
-    with tempfile.TemporaryFile("w+", encoding="utf-8") as spool:
-        rows = Rows(spool)
+
+    def fresh() -> Iterator[str]:
         for file in files:
             meaning = [json.dumps(file.series), bool(file.mean_power_reason)]
             for batch in file.batches(report):
-                text = value(db.execute(query, [*meaning, json.dumps(batch)]))
-                spool.write(text.replace("\n", " ") + "\n")
-                rows.count += 1
-        yield rows
+                yield value(db.execute(query, [*meaning, json.dumps(batch)]))
+
+    with tempfile.TemporaryFile("w+", encoding="utf-8") as spool:
+        yield Rows(fresh(), spool)
 
 
 def try_out(
@@ -90,8 +95,9 @@ def try_out(
     """Each meter's span and kWh from these rows alone, by the rules of any other readings."""
     with db.transaction(force_rollback=True):
         trial = value(db.execute("select metering._open_trial(%s, %s)", [tenant, devices]))
-        for batch in batches:
-            db.execute("select metering._import_rows(%s, %s::json)", [trial, batch])
+        with db.pipeline():  # The next batch is made while the server works on this one.
+            for batch in batches:
+                db.execute("select metering._import_rows(%s, %s::json)", [trial, batch])
         return db.execute(_TOTALS, {"trial": trial}).fetchall()
 
 
