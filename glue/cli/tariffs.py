@@ -1,10 +1,12 @@
 """waypost tariffs"""
 
+from collections.abc import Callable
 from datetime import date
 from typing import Any, LiteralString
 
 import click
 
+from waypost.cli.authors import Command
 from waypost.cli.base import call, cli, json_option, print_rows, tenant_option, with_target
 from waypost.cli.import_options import file_argument
 from waypost.errors import WaypostError
@@ -14,7 +16,7 @@ from waypost.postgres.target import Target
 _MOST_BYTES = 1 << 20
 
 
-def day_option(name: str, help: str, required: bool = False) -> Any:
+def day_option(name: str, help: str, required: bool = False) -> Callable[[Command], Command]:
     return click.option(
         name,
         metavar="DATE",

@@ -1,15 +1,16 @@
 """The names and types of assets, from a table."""
 
-from collections import defaultdict
 from dataclasses import dataclass, replace
+from operator import attrgetter
 
 from waypost.errors import WaypostError
 from waypost.files.cells import BadValue
+from waypost.files.contradictions import mark_contradictions
 from waypost.files.limits import MAX_MAP_BYTES
 from waypost.files.options import ReadOptions
 from waypost.files.source import Input
 from waypost.files.table import Column, Row, open_table
-from waypost.files.tag_events import _epc
+from waypost.files.tag_events import plain_epc
 
 COLUMNS = (
     Column("epc", "epc hex", "tag id", "tag", "rfid", "rfid tag", "tag epc", required=True),
@@ -38,27 +39,14 @@ def read_assets(file: Input, reading: ReadOptions) -> tuple[list[str], list[Asse
                 "Head one so, or give --column name=HEADER.",
             )
         description, assets = table.describe(), [_asset(row) for row in table]
-    _mark_contradictions(assets)
+    mark_contradictions(assets, "EPC", name=attrgetter("epc"), type=attrgetter("epc"))
     return description, assets
 
 
 def _asset(row: Row) -> Asset:
     asset = Asset(row.line, "", row["name"] or None, row["type"] or None, row.problem)
     try:
-        asset.epc = _epc(row["epc"]).upper()
+        asset.epc = plain_epc(row["epc"]).upper()
     except BadValue as error:
         asset.problem = asset.problem or error.message
     return asset
-
-
-def _mark_contradictions(assets: list[Asset]) -> None:
-    """Rows that disagree are all set aside: applying the last would be a guess."""
-    by_epc: dict[str, list[Asset]] = defaultdict(list)
-    for asset in assets:
-        if not asset.problem and asset.epc:
-            by_epc[asset.epc].append(asset)
-    for rows in by_epc.values():
-        for field in ("name", "type"):
-            if len({getattr(row, field) for row in rows} - {None}) > 1:
-                for row in rows:
-                    row.problem = f"another row gives the same EPC another {field}"

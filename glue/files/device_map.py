@@ -1,7 +1,6 @@
 """Where readers and their antennas are, from a table or from JSON."""
 
 import re
-from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from datetime import datetime
@@ -9,6 +8,7 @@ from typing import Any
 
 from waypost.errors import WaypostError
 from waypost.files.cells import BadValue, Stored, clean, is_missing, name_key
+from waypost.files.contradictions import mark_contradictions
 from waypost.files.json_stream import JsonItem, json_items
 from waypost.files.limits import MAX_MAP_BYTES
 from waypost.files.numbers import NumberFormat, parse_integer
@@ -78,7 +78,12 @@ def read_device_map(
         survey.see(line, values.get("since", ""))
     times = survey.settle(reading.date_order)
     placements = [_placement(entry, numbers, times, clock) for entry in entries]
-    _mark_contradictions(placements)
+    mark_contradictions(
+        placements,
+        "device",
+        location=lambda row: (row.device, row.antenna, row.since),
+        min_rssi=lambda row: row.min_rssi is not None and row.device,
+    )
     return description, placements
 
 
@@ -98,22 +103,6 @@ def _placement(
     except BadValue as error:
         found.problem = problem or error.message
     return found
-
-
-def _mark_contradictions(placements: list[Placement]) -> None:
-    """Rows that disagree are all set aside: applying the last would be a guess."""
-    places: dict[object, list[Placement]] = defaultdict(list)
-    floors: dict[object, list[Placement]] = defaultdict(list)
-    for each in placements:
-        if not each.problem:
-            places[each.device, each.antenna, each.since].append(each)
-            if each.min_rssi is not None:
-                floors[each.device].append(each)
-    for groups, name in ((places, "location"), (floors, "min_rssi")):
-        for group in groups.values():
-            if len({getattr(each, name) for each in group}) > 1:
-                for each in group:
-                    each.problem = f"another row gives the same device another {name}"
 
 
 def _json_entries(source: Source, encoding: str | None) -> Iterator[Entry]:

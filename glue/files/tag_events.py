@@ -153,7 +153,7 @@ def _row_event(row: Row, dates: TimeFormat, numbers: NumberFormat, times: ReadTi
         if row.problem:
             raise BadValue(row.problem)
         read: dict[str, Any] = {
-            "epc": _epc(row["epc"]),
+            "epc": plain_epc(row["epc"]),
             "time": _row_time(row, dates, times),
             "antenna": parse_integer(row["antenna"]),
             "rssi": numbers.parse(row["rssi"]),
@@ -175,7 +175,7 @@ def _row_time(row: Row, dates: TimeFormat, times: ReadTimes) -> str:
     return times.placed(local, row["device"])
 
 
-def _epc(text: str) -> str:
+def plain_epc(text: str) -> str:
     if isinstance(text, Stored) and len(text) > 15:
         raise BadValue("the workbook holds the EPC as a number, which has lost digits")
     spaced = _SPACED_HEX.fullmatch(text) if len(text) < 200 else None
