@@ -213,7 +213,7 @@ $$;
 
 -- Totals the whole history of meters afresh, a week of readings at a time.
 create or replace function metering._replay(tenant_id integer, meter_ids integer[])
-returns void language plpgsql set jit = off set plan_cache_mode = force_generic_plan as $$
+returns void language plpgsql set plan_cache_mode = force_generic_plan as $$
 declare
     st metering.meter_state;
     blank metering.meter_state;

@@ -47,7 +47,7 @@ grant execute on function metering._differs to waypost_app, waypost_analyst;
 create or replace function metering._catch_up(
     tenant_id integer, meter_id integer, steps integer default null
 ) returns metering.meter_state language plpgsql
-set jit = off set plan_cache_mode = force_generic_plan as $$
+set plan_cache_mode = force_generic_plan as $$
 declare
     st metering.meter_state := metering._locked_state(tenant_id, meter_id);
     rules metering._meter_rules := metering._rules(tenant_id, meter_id);

@@ -16,7 +16,7 @@ create or replace function metering._ingest_rows(
     out accepted integer, out duplicates integer, out places integer[], out reasons text[],
     out first_at timestamptz, out last_at timestamptz, out conflicts integer
 ) language plpgsql
-set jit = off set work_mem = '32MB' set plan_cache_mode = force_generic_plan as $$
+set work_mem = '32MB' set plan_cache_mode = force_generic_plan as $$
 declare
     batch metering.series[];
     good integer;

@@ -40,11 +40,13 @@ create or replace function metering._message_row(
 declare
     own_meter text := device || ':' || (item ->> 'serial');
 begin
-    if own_meter is not null and (has_serials or exists (
-        select from metering.meter m
-        where m.tenant_id = _message_row.tenant_id and m.device = own_meter
-    )) then
-        device := own_meter;
+    if own_meter is not null then
+        -- Citus fails on an EXISTS that the planner can fold away.
+        perform 1 from metering.meter m
+        where m.tenant_id = _message_row.tenant_id and m.device = own_meter;
+        if found or has_serials then
+            device := own_meter;
+        end if;
     end if;
     return jsonb_build_object('device', device) || case
         when not metering._is_own_row(item) then jsonb_build_object('payload', item)
@@ -59,7 +61,7 @@ end
 $$;
 
 create or replace function metering._ingest_messages(tenant_id integer, messages core.message[])
-returns core.ingest_result language plpgsql set jit = off as $$
+returns core.ingest_result language plpgsql as $$
 begin
     return (metering._ingest(tenant_id, (
         with marked as materialized (

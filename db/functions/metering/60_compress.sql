@@ -74,7 +74,7 @@ $$;
 -- stops after about that many, and passes over meters that an ingest holds; without, it waits.
 create or replace function metering._compress_tenant(
     tenant_id integer, cutoff timestamptz, budget bigint default null
-) returns bigint language plpgsql set jit = off set plan_cache_mode = force_generic_plan as $$
+) returns bigint language plpgsql set plan_cache_mode = force_generic_plan as $$
 declare
     each_meter integer;
     moved bigint;

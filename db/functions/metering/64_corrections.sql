@@ -60,7 +60,7 @@ $$;
 
 -- Brings what follows from a meter's readings in line with a correction that was made or undone.
 create or replace function metering._apply_correction(c metering.correction)
-returns void language plpgsql set jit = off set plan_cache_mode = force_generic_plan as $$
+returns void language plpgsql set plan_cache_mode = force_generic_plan as $$
 declare
     st metering.meter_state;
     since timestamptz;

@@ -199,7 +199,7 @@ $$;
 -- Gives effect to an import that has replaced what came before it, or has been undone. Returns how
 -- many readings its spans held.
 create or replace function metering._rebuild(tenant_id integer, import_id bigint)
-returns bigint language plpgsql set jit = off set plan_cache_mode = force_generic_plan as $$
+returns bigint language plpgsql set plan_cache_mode = force_generic_plan as $$
 declare
     touched record;
     held bigint := 0;

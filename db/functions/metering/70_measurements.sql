@@ -80,7 +80,7 @@ grant execute on function metering.measurements_between to waypost_analyst;
 create or replace function metering._read_page(
     meter metering.meter, since timestamptz, until timestamptz, page_size integer
 ) returns setof metering.reading language plpgsql volatile
-set jit = off set plan_cache_mode = force_generic_plan as $$
+set plan_cache_mode = force_generic_plan as $$
 begin
     if page_size < 1 then
         raise exception 'a page cannot hold % rows', page_size

@@ -72,7 +72,7 @@ $$;
 
 create or replace function metering._set_prices(
     tenant_id integer, series text, currency text, per text, prices jsonb, minutes integer
-) returns integer language plpgsql set jit = off as $$
+) returns integer language plpgsql as $$
 declare
     scale numeric := case lower(per) when 'kwh' then 1 when 'mwh' then 0.001 end;
     given record;

@@ -164,7 +164,7 @@ returns setof metering.bill_doubt language sql stable as $$
 $$;
 
 create or replace function metering._bill(tenant_id integer, bill metering.bill_period)
-returns metering.bill language plpgsql stable set jit = off as $$
+returns metering.bill language plpgsql stable as $$
 declare
     measured record := metering._bill_usage(tenant_id, bill);
     result metering.bill;
