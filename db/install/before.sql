@@ -1,4 +1,5 @@
--- Opens the transaction that loads db/functions.
+-- Opens the transaction that loads db/functions. In an upgrade it also runs before the migrations,
+-- on the older schema, to hold up the traffic.
 
 set local search_path = pg_catalog, pg_temp;
 set local quote_all_identifiers = off;
@@ -37,6 +38,20 @@ begin
     loop
         -- This changes nothing. LOCK TABLE would lock the view's tables as well.
         execute format('alter view %s owner to %s', each_view.identity, each_view.owner);
+    end loop;
+end
+$$;
+
+-- Calls that name no tenant begin at these tables: a listener's, a hub's and a worker's. One that
+-- was halfway when its functions were replaced would fail, and blame its input in a dead letter.
+do $$
+declare
+    table_name text;
+begin
+    foreach table_name in array '{core.message_kind, fleet.customer, core.processor}'::text[] loop
+        if to_regclass(table_name) is not null then
+            execute format('lock table %s', table_name);
+        end if;
     end loop;
 end
 $$;

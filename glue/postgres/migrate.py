@@ -151,18 +151,34 @@ def migrate(
         if not before.distributed:
             db.execute(_STAY_LOCAL)
         db.execute(pgmq_script().encode())
+        upgrade = ""
         if before.distributed:
             for migration in before.pending:
                 _patiently(db, partial(cluster_migrations.up, db, migration, before.record))
-        elif before.pending:
+        elif before.applied:
+            upgrade = _upgrade(before.pending, schema, before.record)
+        else:
             _patiently(db, lambda: dbmate.run(db, schema.root, "migrate", before.record.table))
         if not before.current:
             functions = schema.functions_script(mode, before.distributed)
-            _load_functions(db, before.record.grants() + functions)
+            _load_functions(db, upgrade + before.record.grants() + functions)
         if distribute and not before.distributed:
             _load_functions(db, schema.read("distribute/prepare.sql"))
             _load_functions(db, schema.functions_script(mode, distributed=True))
         return before
+
+
+def _recorded(migration: Migration, record: Record) -> str:
+    return f"{migration.up}insert into {record.table} values ('{migration.version}');\n"
+
+
+def _upgrade(pending: list[Migration], schema: Schema, record: Record) -> str:
+    """Migrations of a database that may be in use, for the transaction that loads the functions.
+
+    dbmate would commit each by itself, and traffic would then run old functions on new tables.
+    """
+    steps = "".join(_recorded(each, record) for each in pending)
+    return steps and schema.read("install/before.sql") + steps
 
 
 def _pass_on_warning(notice: errors.Diagnostic) -> None:
@@ -232,13 +248,12 @@ def script(
 ) -> str:
     """What `migrate` would run, for a DBA to read and apply with psql."""
     record = record or Record()
-    table = record.table
-    steps = [
-        ("" if distributed else _STAY_LOCAL) + pgmq_script(),
-        record.creation(),
-        *(f"{each.up}insert into {table} values ('{each.version}');\n" for each in pending),
-        record.grants() + schema.functions_script(mode, distributed),
-    ]
+    steps = [("" if distributed else _STAY_LOCAL) + pgmq_script(), record.creation()]
+    functions = record.grants() + schema.functions_script(mode, distributed)
+    if record.versions and not distributed:
+        steps.append(_upgrade(pending, schema, record) + functions)
+    else:
+        steps += [*(_recorded(each, record) for each in pending), functions]
     head = f"-- Waypost {VERSION}. Apply with: psql -v ON_ERROR_STOP=1 -f FILE\n"
     head += "set standard_conforming_strings = on;\n"
     begin = "begin;\n" + _AS_OWNER.format(local="true")

@@ -10,7 +10,7 @@ import pytest
 
 from tests.support import processes
 from tests.support.db import Db
-from tests.support.system import ROOT
+from tests.support.system import ROOT, eventually
 from waypost.errors import WaypostError
 from waypost.postgres import database, dbmate, embedded, migrate, schema
 
@@ -165,6 +165,38 @@ def test_a_broken_release_changes_nothing(db, release):
     with pytest.raises(Exception, match="nowhere"):
         release("create function core.f() returns int language sql as 'select 1'; table nowhere;")
     assert db.column(OBJECTS) == objects
+
+
+def test_an_upgrade_that_fails_leaves_the_older_release_whole(db, release, tmp_path):
+    (tmp_path / "db/migrations/9999_extra.sql").write_text("create table core.extra ();")
+    with pytest.raises(Exception, match="nowhere"):
+        release("table nowhere;")
+    assert db.value("select to_regclass('core.extra')") is None
+    with database.connect(db.url, "test") as connection:
+        assert migrate.require_current(connection) == "site"
+
+
+def test_a_message_that_arrives_during_an_upgrade_is_no_dead_letter(db, connect, release, tmp_path):
+    """For a while after the migration, the old functions would not find their table."""
+    (tmp_path / "db/migrations/9999_extra.sql").write_text("alter table iot.tag_read rename to x;")
+    message = ["waypost/default/reads/r"], [b'{"epc": "AB01", "time": 1772439330}']
+    holder, listener = connect(), connect()
+    holder.execute("select pg_advisory_lock(1)")
+    waits = "select from pg_locks where not granted and pid = %s"
+    sleeps = "select from pg_stat_activity where wait_event = 'PgSleep' and datname = %s"
+    with ThreadPoolExecutor() as pool:
+        upgrading = pool.submit(
+            release,
+            "do $$ begin while not pg_try_advisory_xact_lock(1) loop perform pg_sleep(0.05);"
+            " end loop; end $$; alter table iot.x rename to tag_read;",
+        )
+        eventually(lambda: db.rows(sleeps, db.conn.info.dbname))
+        query = "select accepted, rejected from core.ingest_messages(%s, %s)"
+        storing = pool.submit(listener.row, query, *message)
+        eventually(lambda: storing.done() or db.rows(waits, listener.conn.info.backend_pid))
+        holder.execute("select pg_advisory_unlock(1)")
+    upgrading.result()
+    assert storing.result() == (1, 0)
 
 
 def test_functions_are_replaced_under_traffic(db, connect, release):

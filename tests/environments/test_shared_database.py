@@ -124,7 +124,7 @@ def test_migrate_names_the_transaction_in_its_way(db, login, monkeypatch, step):
     analyst = login("waypost_analyst", "default")
     monkeypatch.setattr(migrate, "PATIENCE_SECONDS", 0)
     if step == "migration":
-        db.execute("delete from schema_migrations where version = '0008'")
+        migrate.rollback(db.url)
     db.execute("update core.installation set code_checksum = null")
     pid, name = analyst.row("select pg_backend_pid(), user")
     with analyst.conn.transaction():
