@@ -21,7 +21,7 @@ def _queue(db: Connection, workload: Workload, batches: int) -> None:
 
 def _drain(db: Connection) -> list[float]:
     """Work until idle, and return how long each round took."""
-    rounds = []
+    rounds: list[float] = []
     while True:
         began = time.perf_counter()
         if not value(db.execute("select core.work('queues')")):
