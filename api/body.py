@@ -64,7 +64,9 @@ def _unpack(packed: bytes, limit: int) -> bytes:
     try:
         body = gzip.GzipFile(fileobj=io.BytesIO(packed)).read(limit + 1)
     except (OSError, EOFError, zlib.error):
-        raise Refused(400, "the body is not whole gzip", "Check its Content-Encoding.") from None
+        raise Refused(
+            400, "the body is not complete, valid gzip data", "Check its Content-Encoding."
+        ) from None
     if len(body) > limit:
         raise _too_large(limit)
     return body

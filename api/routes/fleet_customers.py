@@ -217,7 +217,7 @@ async def disable_customer(store: Db, code: FromPath[str]) -> None:
 
 @post("/customers/{code:str}/enable", status_code=204)
 async def enable_customer(store: Db, code: FromPath[str]) -> None:
-    """Take a customer's pushes again."""
+    """Accept a suspended customer's pushes again."""
     await store.rows("select fleet.enable_customer(%s)", [code])
 
 

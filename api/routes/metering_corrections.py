@@ -67,7 +67,7 @@ async def undo_meter_correction(
 async def undo_import(
     store: Db, tenant: Tenant, import_id: Id, data: JSONBody[Justification]
 ) -> None:
-    """Take a whole import back. What it replaced returns."""
+    """Undo a whole import, and restore any readings that it replaced."""
     await store.call("metering.undo_import", data, tenant=tenant, import_id=import_id)
 
 

@@ -38,7 +38,8 @@ begin
         where not o.defined
     loop
         raise warning '% is no longer part of Waypost, and stays because your objects use it',
-            stale.identity using hint = 'Recreate them; a later upgrade then removes it.';
+            stale.identity
+            using hint = 'Make your objects do without it. A later upgrade then removes it.';
         -- Beside its successor, the old signature would make calls ambiguous.
         if stale.kind = 'routine' and exists (
             select from core._schema_objects o

@@ -21,7 +21,7 @@ from waypost.postgres.target import Target
 
 @cli.group()
 def tenants() -> None:
-    """Tenants: whose data is whose."""
+    """Manage tenants, which keep the data of different owners apart."""
 
 
 @tenants.command("create")
@@ -82,7 +82,7 @@ def grant_tenant(target: Target, role: str, tenant: str) -> None:
 @click.argument("tenant")
 @with_target
 def revoke_tenant(target: Target, role: str, tenant: str) -> None:
-    """Take back what "grant" gave."""
+    """Remove a login's access to a tenant."""
     call(target, "core.revoke_tenant", {"role_name": role, "tenant": tenant})
     click.echo("Revoked.")
 

@@ -11,7 +11,7 @@ from waypost.postgres.target import Target
 @cli.command()
 @click.option("--tenant", help="Show only this tenant's changes.")
 @click.option("--search", help="Text to find in the action, the actor or the arguments.")
-@click.option("--after", type=int, metavar="ID", help="Continue a long list.")
+@click.option("--after", type=int, metavar="ID", help="Show the rows that follow this one.")
 @click.option("--limit", type=click.IntRange(1, 1000), default=100, show_default=True)
 @json_option
 @with_target

@@ -15,11 +15,11 @@ author_option = click.option(
     default=whoever_runs_this,
     show_default="USER@HOST",
     show_envvar=True,
-    help="Who the record names.",
+    help="The author to record for this change.",
 )
 
 
 def justified(command: Command) -> Command:
     """Gives a command its `reason` and `author`."""
-    reason = click.option("--reason", required=True, help="Why. It stays in the record.")
+    reason = click.option("--reason", required=True, help="The reason to record for this change.")
     return reason(author_option(command))

@@ -36,7 +36,12 @@ def export_group() -> None:
 def with_target(command: Callable[..., None]) -> Callable[..., None]:
     """Give a command the flags that choose a database, as its `target` argument."""
 
-    @click.option("--database-url", envvar="DATABASE_URL", show_envvar=True, help="A server.")
+    @click.option(
+        "--database-url",
+        envvar="DATABASE_URL",
+        show_envvar=True,
+        help="A PostgreSQL database to use instead of the embedded one.",
+    )
     @click.option(
         "--data",
         envvar="WAYPOST_DATA",
@@ -54,14 +59,19 @@ def with_target(command: Callable[..., None]) -> Callable[..., None]:
 
 
 tenant_option = click.option(
-    "--tenant", envvar="WAYPOST_TENANT", default="default", show_default=True, show_envvar=True
+    "--tenant",
+    envvar="WAYPOST_TENANT",
+    default="default",
+    show_default=True,
+    show_envvar=True,
+    help="The tenant to work on.",
 )
 mode_option = click.option(
     "--mode",
     envvar="WAYPOST_MODE",
     type=click.Choice(["site", "hub"]),
     show_envvar=True,
-    help="Recorded by the first migration (site, if not given); checked from then on.",
+    help="The first migration records the mode (site by default). Later commands check it.",
 )
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 url_option = click.option(

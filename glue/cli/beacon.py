@@ -17,7 +17,9 @@ def beacon() -> None:
 
 
 def api_options(command: Callable[..., None]) -> Callable[..., None]:
-    token = click.option("--token", envvar="WAYPOST_TOKEN", default="", show_envvar=True)
+    token = click.option(
+        "--token", envvar="WAYPOST_TOKEN", default="", show_envvar=True, help="An API token."
+    )
     return url_option(token(command))
 
 
@@ -45,7 +47,7 @@ def scan(seconds: float, report: bool, as_json: bool, url: str, token: str) -> N
 
 @beacon.command()
 @click.option("--business", required=True, metavar="ID|NAME")
-@click.option("--service-point", metavar="NAME", help="Created if the business has none so named.")
+@click.option("--service-point", metavar="NAME", help="Its name. It is created if the name is new.")
 @click.option("--service-point-id", type=int, help="Your own id for it.")
 @click.option("--beacon", metavar="MAC", help="Needed when several are in range.")
 @click.option("--driver", type=click.Choice(["cp27", "kbeacon"]), help="Detected if not given.")
@@ -68,9 +70,17 @@ def scan(seconds: float, report: bool, as_json: bool, url: str, token: str) -> N
     show_default=True,
     help="The RSSI at one metre that the beacon announces; not its radio power.",
 )
-@click.option("--interval", "interval_ms", default=400, show_default=True, help="Milliseconds.")
+@click.option(
+    "--interval",
+    "interval_ms",
+    default=400,
+    show_default=True,
+    help="The advertising interval in milliseconds.",
+)
 @click.option("--radio-power", type=float, help="Transmit power in dBm. Unchanged if not given.")
-@click.option("--move", is_flag=True, help="Take the beacon from the service point it stands at.")
+@click.option(
+    "--move", is_flag=True, help="Allow a beacon that is assigned to another service point."
+)
 @click.option("--replaces", metavar="MAC", help="Retire this beacon in the same step.")
 @api_options
 def provision(url: str, token: str, **job: Any) -> None:
@@ -96,7 +106,9 @@ def provision(url: str, token: str, **job: Any) -> None:
 
 
 @beacon.command()
-@click.option("--profile", default="default", show_default=True, help="adaptive is recommended.")
+@click.option(
+    "--profile", default="default", show_default=True, help="The lock's profile. Use adaptive."
+)
 @click.option("--seconds", type=click.FloatRange(0.1), help="Stop after this long.")
 @json_option
 @api_options
@@ -120,7 +132,7 @@ def locate(profile: str, seconds: float | None, as_json: bool, url: str, token: 
 
 @beacon.command()
 @click.argument("search", required=False)
-@click.option("--after", metavar="ID", help="Continue a long list.")
+@click.option("--after", metavar="ID", help="Show the rows that follow this one.")
 @json_option
 @api_options
 def businesses(search: str | None, after: str | None, as_json: bool, url: str, token: str) -> None:
@@ -131,7 +143,7 @@ def businesses(search: str | None, after: str | None, as_json: bool, url: str, t
 @beacon.command("service-points")
 @click.argument("business_id", type=int)
 @click.argument("search", required=False)
-@click.option("--after", metavar="ID", help="Continue a long list.")
+@click.option("--after", metavar="ID", help="Show the rows that follow this one.")
 @json_option
 @api_options
 def service_points(

@@ -20,7 +20,7 @@ def dead_letters() -> None:
 @dead_letters.command("list")
 @any_tenant_option
 @processor_option
-@click.option("--after", type=int, metavar="ID", help="Continue a long list.")
+@click.option("--after", type=int, metavar="ID", help="Show the rows that follow this one.")
 @click.option("--limit", type=click.IntRange(1, 1000), default=100, show_default=True)
 @json_option
 @with_target
@@ -32,7 +32,7 @@ def list_(
     limit: int,
     as_json: bool,
 ) -> None:
-    """List them, newest first; --json adds their payloads."""
+    """List dead letters, newest first; --json adds their payloads."""
     with target.connect("dead-letters") as db:
         rows = db.execute(
             "select * from core.list_dead_letters(%s, %s, %s, %s)",
@@ -45,7 +45,12 @@ def list_(
 def _action(name: str, summary: str, outcome: str) -> click.Command:
     @dead_letters.command(name, help=summary)
     @click.argument("ids", nargs=-1, type=int)
-    @click.option("--all", "everything", is_flag=True, help="All that the filters match.")
+    @click.option(
+        "--all",
+        "everything",
+        is_flag=True,
+        help="Select every dead letter that matches the filters.",
+    )
     @any_tenant_option
     @processor_option
     @with_target
@@ -71,6 +76,10 @@ def _action(name: str, summary: str, outcome: str) -> click.Command:
 
 
 click.option("--mapping", help="Read messages that came by HTTP or SQL with this mapping.")(
-    _action("retry", "Hand them back to the worker.", "handed back to the worker")
+    _action(
+        "retry",
+        "Process dead letters again, after you have fixed their cause.",
+        "handed back to the worker",
+    )
 )
-_action("discard", "Delete them for good.", "discarded")
+_action("discard", "Delete dead letters permanently.", "discarded")

@@ -42,7 +42,7 @@ def list_totals(target: Target, as_json: bool, per: str | None, **given: Any) ->
         rows += page
         if len(page) < _PAGE:
             break
-    print_rows(rows, as_json, "No readings in that range.")
+    print_rows(rows, as_json, "No day or month with readings starts in that range. See --period.")
 
 
 @meters.command("demand")
@@ -61,7 +61,11 @@ def list_demand(target: Target, as_json: bool, **given: Any) -> None:
             %(site)s, %(device)s
         ) d
     """
-    print_rows(fetch(target, query, given), as_json, "No readings in that range.")
+    print_rows(
+        fetch(target, query, given),
+        as_json,
+        "No day or month with readings starts in that range. See --period.",
+    )
 
 
 @meters.command("unmetered")

@@ -22,7 +22,9 @@ if TYPE_CHECKING:
 
 
 @cli.command("push")
-@click.option("--once", is_flag=True, help="Drain the backlog and exit; with 1 if that fails.")
+@click.option(
+    "--once", is_flag=True, help="Send the backlog and exit, with status 1 if that fails."
+)
 @with_target
 def push_command(target: Target, once: bool) -> None:
     """Push sites, meters and measurements to the hub.

@@ -124,7 +124,7 @@ def disable(target: Target, code: str) -> None:
 @click.argument("code")
 @with_target
 def enable(target: Target, code: str) -> None:
-    """Take a customer's pushes again."""
+    """Accept a suspended customer's pushes again."""
     with target.connect("customers", "hub") as db:
         db.execute("select fleet.enable_customer(%s)", [code])
     click.echo("Enabled. The site tries again within an hour, or when its pusher restarts.")
@@ -147,7 +147,7 @@ def doubles(target: Target, as_json: bool) -> None:
 @justified
 @with_target
 def merge(target: Target, code: str, device: str, twin: str, reason: str, author: str) -> None:
-    """Make one meter of two of a customer's, for good."""
+    """Merge two of a customer's meters into one. This cannot be undone."""
     with target.connect("customers", "hub") as db:
         query = "select * from fleet.merge_devices(%s, %s, %s, %s, %s)"
         merged = database.one(db.execute(query, [code, device, twin, reason, author]))

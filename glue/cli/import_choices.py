@@ -29,7 +29,7 @@ _CHOICES = [
     click.option(
         "--values",
         type=click.Choice(["register", "interval"]),
-        help="Whether energy counts up, or is the amount of each interval.",
+        help="Whether energy is a running total, or the amount of each interval.",
     ),
     click.option(
         "--power",
@@ -39,7 +39,7 @@ _CHOICES = [
     click.option(
         "--time-marks",
         type=click.Choice(["start", "end"]),
-        help="Which end of its interval a time is.",
+        help="Whether a time is the start or the end of its interval.",
     ),
     click.option("--interval", metavar="LENGTH", help="The length of each interval: 15min, 1h."),
     click.option(
@@ -49,7 +49,11 @@ _CHOICES = [
         callback=split_pairs,
         help="Only these rows.",
     ),
-    click.option("--as-is", is_flag=True, help="Go on though many times repeat or do not exist."),
+    click.option(
+        "--as-is",
+        is_flag=True,
+        help="Import the file although many times are repeated or do not exist.",
+    ),
     member_option,
     *READ_FLAGS.values(),
 ]

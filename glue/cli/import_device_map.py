@@ -56,7 +56,7 @@ def command(
     description, placements = read_device_map(file, options, time_zone)
     say(description)
     if not placements:
-        raise WaypostError("the file places no device", "Give it a row for each one.")
+        raise WaypostError("the file gives no device a location", "Give it a row for each one.")
     with target.connect("import") as db, db.transaction(force_rollback=dry_run):
         for placement in placements:
             placement.problem = placement.problem or _apply(db, tenant, placement)

@@ -51,7 +51,11 @@ _SHOWN_METERS = 20
 @file_argument
 @click.option("--site", help="Add unknown meters to this site, and the site if it is new.")
 @dry_run_option
-@click.option("--replace", is_flag=True, help="Put the file in place of what its span holds.")
+@click.option(
+    "--replace",
+    is_flag=True,
+    help="Replace the stored readings of the period that the file covers.",
+)
 @author_option
 @click.option("--profile", metavar="NAME", help="Take the flags that were saved under this name.")
 @click.option("--save-profile", metavar="NAME", help="Save the flags and answers under this name.")

@@ -91,7 +91,7 @@ def conclude(counts: Mapping[str, int], things: str, *, kept: bool = True) -> No
 
 def fail_for_bad_rows(bad: int, usable: int, *, kept: bool = True) -> None:
     """The exit status is 1 if no row was usable, and with --strict for any bad row."""
-    hint = "Mend those lines and import the file again."
+    hint = "Correct those lines and import the file again."
     if kept:
         hint = 'They are kept: see them, with the reasons, in "waypost dead-letters list".'
     if bad and (not usable or click.get_current_context().meta.get("strict")):

@@ -11,7 +11,7 @@ from waypost.postgres.target import Target
 
 @cli.group()
 def locations() -> None:
-    """Places where readers are. "waypost readers map" makes one."""
+    """Manage the locations of readers. "waypost readers map" creates one."""
 
 
 @locations.command("list")
@@ -34,7 +34,7 @@ def list_locations(target: Target, tenant: str, as_json: bool) -> None:
 @tenant_option
 @with_target
 def set_role(target: Target, role: str, **given: Any) -> None:
-    """Say what a location's reads mean for shipments."""
+    """Set a location's role in shipments, such as a shipping or returns door."""
     given["role"] = None if role == "none" else role
     call(target, "tracking.set_location_role", given, "site")
     click.echo("Set.")

@@ -31,7 +31,7 @@ from waypost.services import manifests as watcher
 @import_group.command("manifest")
 @click.argument("files", metavar="FILE...", nargs=-1, required=True)
 @time_zone_option
-@time_option("--issued-at", "Of two versions, the later one holds.")
+@time_option("--issued-at", "When the file was issued. The latest version is used.")
 @dry_run_option
 @strict_option
 @file_options
@@ -103,9 +103,7 @@ def _outcome(name: str, result: dict[str, int], dry_run: bool) -> str:
     show_envvar=True,
     help="How long a file must stand unchanged before it is read.",
 )
-@click.option(
-    "--once", is_flag=True, help="Import what is there, and exit; with 1 if a file fails."
-)
+@click.option("--once", is_flag=True, help="Import the files and exit, with status 1 if one fails.")
 @time_zone_option
 @file_options
 @tenant_option

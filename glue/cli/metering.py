@@ -10,7 +10,10 @@ from waypost.cli.base import call, cli, json_option, show, tenant_option, with_t
 from waypost.postgres.target import Target
 
 active_option = click.option(
-    "--active/--inactive", "is_active", default=None, help="Inactive is never silent."
+    "--active/--inactive",
+    "is_active",
+    default=None,
+    help="An inactive meter is not reported as silent.",
 )
 
 
@@ -22,14 +25,26 @@ def site_options(command: Command) -> Command:
 def meter_options(command: Command) -> Command:
     for option in (
         tenant_option,
-        click.option("--max-gap", metavar="INTERVAL", help='A normal silence, such as "25 hours".'),
+        click.option(
+            "--max-gap",
+            metavar="INTERVAL",
+            help='The longest normal time between readings, such as "25 hours".',
+        ),
         click.option("--wraps-at-kwh", type=float, help="Where its registers return to zero."),
-        click.option("--max-power-kw", type=float, help="More is impossible. 0 lifts the limit."),
-        click.option("--multiplier", type=float, help="Such as a current transformer's ratio."),
+        click.option(
+            "--max-power-kw",
+            type=float,
+            help="Readings that imply more are not counted. 0 removes the limit.",
+        ),
+        click.option(
+            "--multiplier",
+            type=float,
+            help="A factor for power and energy, such as a transformer's ratio.",
+        ),
         click.option(
             "--register",
             type=click.Choice(["cumulative", "net", "daily"]),
-            help="A net one falls on export; a daily one starts from zero each day.",
+            help="A net register falls on export; a daily one restarts each day.",
         ),
         click.option(
             "--role",
@@ -37,7 +52,9 @@ def meter_options(command: Command) -> Command:
             metavar="ROLE",
             help='grid, load, generation or storage; "" for none.',
         ),
-        click.option("--parent", metavar="ID", help='The meter that includes it; "" for none.'),
+        click.option(
+            "--parent", metavar="ID", help='The meter upstream of this sub-meter; "" for none.'
+        ),
         click.option("--description"),
         click.option("--name", help="A name for people."),
     ):
@@ -66,7 +83,7 @@ def add_site(target: Target, site: str, **given: Any) -> None:
 @sites.command("update")
 @click.argument("site")
 @click.option("--name", help="A new name.")
-@click.option("--time-zone", help="A new one totals the site's history again.")
+@click.option("--time-zone", help="Changing it recomputes the site's totals.")
 @active_option
 @site_options
 @with_target
@@ -101,7 +118,7 @@ def meters() -> None:
 @meter_options
 @with_target
 def add_meter(target: Target, **given: Any) -> None:
-    """Add a meter by the id that its rows carry, and take in those that waited for it."""
+    """Add a meter under the id that it sends with, and store any readings that waited for it."""
     call(target, "metering.add_device", given, "site")
     click.echo("Added.")
 
@@ -143,7 +160,7 @@ def list_meters(target: Target, tenant: str, as_json: bool) -> None:
 @json_option
 @with_target
 def list_settings(target: Target, tenant: str, as_json: bool) -> None:
-    """Each meter, with the settings by which its readings are judged."""
+    """List each meter's power limit, multiplier and kind of register."""
     query = """
         select device, site, parent, role, register, multiplier, max_power_kw, wraps_at_kwh,
             max_gap, is_active
@@ -157,7 +174,7 @@ def list_settings(target: Target, tenant: str, as_json: bool) -> None:
 @json_option
 @with_target
 def list_waiting(target: Target, tenant: str, as_json: bool) -> None:
-    """Devices that send rows but are no meter yet."""
+    """List devices that send readings but have not been added as meters."""
     query = """
         select device, row_count, first_received_at, last_received_at
         from metering.waiting where tenant = %s order by device

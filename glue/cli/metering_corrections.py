@@ -44,7 +44,7 @@ def _listing(name: str, about: str, key: str, columns: str) -> None:
 
     @meters.command(name, help=f"{about}, newest first: of all meters, or of one.")
     @click.argument("device", required=False)
-    @click.option("--after", metavar="KEY", help="Continue a long list.")
+    @click.option("--after", metavar="KEY", help="Show the rows that follow this one.")
     @click.option("--limit", type=click.IntRange(1, 1000), default=100, show_default=True)
     @tenant_option
     @json_option
@@ -61,7 +61,7 @@ def _listing(name: str, about: str, key: str, columns: str) -> None:
 
 _listing(
     "anomalies",
-    "Readings that were doubted",
+    "Readings that look wrong",
     "page_key",
     "device time last_at field kind value impossible",
 )
@@ -148,7 +148,7 @@ def correct(target: Target, **given: Any) -> None:
 @tenant_option
 @with_target
 def undo(target: Target, **given: Any) -> None:
-    """Take a correction, or a move from a date, back."""
+    """Undo a correction, or a move to another site that was given a date."""
     devices = """select device from metering.corrections
         where tenant = %(tenant)s and correction_id = %(correction_id)s"""
     with target.connect("meters", "site") as db:
@@ -162,7 +162,7 @@ def undo(target: Target, **given: Any) -> None:
 @tenant_option
 @with_target
 def undo_import(target: Target, **given: Any) -> None:
-    """Take a whole import back. What it replaced returns."""
+    """Undo a whole import, and restore any readings that it replaced."""
     devices = """select unnest(devices) as device from metering.imports
         where tenant = %(tenant)s and import_id = %(import_id)s"""
     with target.connect("meters", "site") as db:

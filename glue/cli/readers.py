@@ -11,7 +11,7 @@ from waypost.postgres.target import Target
 
 @cli.group()
 def readers() -> None:
-    """RFID readers and cameras: how they are, and where."""
+    """Manage RFID readers and cameras: their health, locations and clocks."""
 
 
 @readers.command("list")
@@ -51,7 +51,7 @@ def map_reader(target: Target, **given: Any) -> None:
 @tenant_option
 @with_target
 def unmap_reader(target: Target, **given: Any) -> None:
-    """Take a device off the map. Its reads, past ones too, wait again."""
+    """Remove a device's location. None of its reads count until it is mapped again."""
     if not call(target, "tracking.unmap_device", given, "site"):
         raise click.ClickException('It is not on the map. See "waypost readers list".')
     click.echo("Unmapped.")
@@ -67,7 +67,7 @@ def unmap_reader(target: Target, **given: Any) -> None:
 @word_options
 @with_target
 def set_offset(target: Target, **word: object) -> None:
-    """Correct a device's clock, for past reads too, and revive those rejected for their time."""
+    """Add an offset to a device's times, including past reads and those rejected for their time."""
     record(target, action="clock_offset", **word)
 
 
@@ -76,5 +76,5 @@ def set_offset(target: Target, **word: object) -> None:
 @word_options
 @with_target
 def remove_reader(target: Target, **word: object) -> None:
-    """Retire a device until it is heard again. Its past reads still count."""
+    """Hide a retired device until it sends again. Its past reads still count."""
     record(target, action="remove_device", **word)

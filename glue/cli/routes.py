@@ -16,12 +16,17 @@ def routes() -> None:
 @routes.command("add")
 @click.argument("pattern")
 @click.argument("kind")
-@click.option("--device", default="{1}", show_default=True, help="{1} is the first wildcard.")
-@click.option("--mapping", help="What reads its payloads, if their shape is not built in.")
+@click.option(
+    "--device",
+    default="{1}",
+    show_default=True,
+    help="The device's name, in which {1} is the first wildcard.",
+)
+@click.option("--mapping", help="The mapping to use, if the messages' format is not built in.")
 @tenant_option
 @with_target
 def add_route(target: Target, **given: Any) -> None:
-    """Lead a topic filter, such as zebra/+/data, to reads, cameras or meters.
+    """Subscribe to a topic filter, such as zebra/+/data, as reads, cameras or meters.
 
     Adding the same filter again replaces its route.
     """

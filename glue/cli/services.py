@@ -15,7 +15,12 @@ from waypost.postgres.target import Target
 from waypost.runtime import Ready, Runtime
 
 host_option = click.option(
-    "--host", envvar="WAYPOST_HOST", default="127.0.0.1", show_default=True, show_envvar=True
+    "--host",
+    envvar="WAYPOST_HOST",
+    default="127.0.0.1",
+    show_default=True,
+    show_envvar=True,
+    help="The API's address. 0.0.0.0 opens it to the network, without TLS.",
 )
 port_option = click.option(
     "--port",
@@ -25,7 +30,12 @@ port_option = click.option(
     show_default=True,
     show_envvar=True,
 )
-mqtt_url_option = click.option("--mqtt-url", envvar="MQTT_URL", show_envvar=True, help="A broker.")
+mqtt_url_option = click.option(
+    "--mqtt-url",
+    envvar="MQTT_URL",
+    show_envvar=True,
+    help="The MQTT broker's URL, such as mqtt://USER:PASSWORD@HOST.",
+)
 client_id_option = click.option(
     "--client-id",
     envvar="WAYPOST_MQTT_CLIENT_ID",
@@ -68,7 +78,9 @@ def serve(target: Target, mode: str | None, host: str, port: int) -> None:
 @cli.command()
 @mqtt_url_option
 @client_id_option
-@click.option("--leave", is_flag=True, help="Store what waits for this client id, and retire it.")
+@click.option(
+    "--leave", is_flag=True, help="Store this client id's queued messages, and end its session."
+)
 @with_target
 def listen(target: Target, mqtt_url: str | None, client_id: str | None, leave: bool) -> None:
     """Run the MQTT listener."""

@@ -58,7 +58,7 @@ def is_healthy(problems: list[Problem]) -> bool:
 @json_option
 @with_target
 def status(target: Target, as_json: bool) -> None:
-    """Show what arrives, what waits and what is wrong. Exits 1 when unhealthy."""
+    """Show ingest rates, queues and problems. Exits 1 when unhealthy."""
     report = _gather(target)
     healthy = is_healthy(report["problems"])
     if as_json:

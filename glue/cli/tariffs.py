@@ -51,10 +51,10 @@ def tariffs() -> None:
 @tenant_option
 @with_target
 def set_tariff(target: Target, file: str, **given: Any) -> None:
-    """State a tariff's terms from a JSON file. Terms of the same day are replaced.
+    """Set a tariff's terms from a JSON file. Terms of the same day are replaced.
 
     \b
-    The least that a file can hold:
+    The simplest possible file:
       {"currency": "EUR", "charges": [{"name": "Energy", "kind": "energy", "price": 0.25}]}
     """
     from waypost.files import open_source, open_text
@@ -116,7 +116,11 @@ def remove_tariff(target: Target, **given: Any) -> None:
 @device_option
 @day_option("--since", "By default, that of the latest assignment, or the tariff's first day.")
 @day_option("--until", "The first day without the tariff.")
-@click.option("--billing-day", type=click.IntRange(1, 31), help="On which each bill starts.")
+@click.option(
+    "--billing-day",
+    type=click.IntRange(1, 31),
+    help="The day of the month on which each bill starts.",
+)
 @tenant_option
 @with_target
 def assign_tariff(target: Target, **given: Any) -> None:

@@ -40,7 +40,7 @@ def tracking() -> None:
 @click.option("--new-epc", help="The tag that replaces it.")
 @click.option("--device")
 @time_option("--since", "The start of a span of reads.")
-@time_option("--until", "Just past its end.")
+@time_option("--until", "The end of that span, which is not included.")
 @click.option("--image", help="A camera read's image.")
 @click.option("--oblpn", help="The right label.")
 @click.option("--load-id", type=int)
@@ -49,7 +49,7 @@ def tracking() -> None:
 @word_options
 @with_target
 def correct(target: Target, **word: object) -> None:
-    """Record a person's word. It takes effect at once, and can be undone.
+    """Correct tag reads or shipments. A correction takes effect at once, and can be undone.
 
     \b
     ignore_reads                  --epc or --device, optionally both, --since and --until
@@ -69,7 +69,7 @@ def correct(target: Target, **word: object) -> None:
 @word_options
 @with_target
 def undo(target: Target, **given: Any) -> None:
-    """Take a correction back. It stays in the audit trail."""
+    """Undo a correction. It stays in the list."""
     call(target, "tracking.undo_correction", given, "site")
     click.echo("Undone.")
 
@@ -79,7 +79,7 @@ def undo(target: Target, **given: Any) -> None:
 @json_option
 @with_target
 def list_corrections(target: Target, tenant: str, as_json: bool) -> None:
-    """The audit trail, oldest first."""
+    """List the corrections of tag reads and shipments, oldest first."""
     query = """
         select correction_id, action, concat_ws(
             ' ', epc, new_epc, device, location, image, oblpn, load_number, exception, clock_offset

@@ -36,7 +36,7 @@ def read_assets(file: Input, reading: ReadOptions) -> tuple[list[str], list[Asse
         if table.positions.keys() == {"epc"}:
             raise WaypostError(
                 "the file has no column for a name or a type",
-                "Head one so, or give --column name=HEADER.",
+                "Call a column name or type, or give --column name=HEADER.",
             )
         description, assets = table.describe(), [_asset(row) for row in table]
     mark_contradictions(assets, "EPC", name=attrgetter("epc"), type=attrgetter("epc"))

@@ -47,7 +47,8 @@ def read_prices(
                     span["until"] = ends.resolve(times.parse(row["until"])).isoformat()
             except BadValue as error:
                 raise WaypostError(
-                    f"line {row.line}: {error.message}", "Mend it. No price has been loaded."
+                    f"line {row.line}: {error.message}",
+                    "Correct that line. No price has been loaded.",
                 ) from None
             prices.append({**span, "price": price})
         return table.describe(), prices

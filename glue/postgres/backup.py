@@ -71,7 +71,9 @@ def _held_still(db: Connection) -> Iterator[None]:
     """Keep out migrations, and TRUNCATE, which would empty a table behind pg_dump's snapshot."""
     with migrate.locked(db, shared=True):
         if not _holds_waypost(db):
-            raise WaypostError("the database holds no Waypost", "Check DATABASE_URL or --data.")
+            raise WaypostError(
+                "the database does not contain Waypost", "Check DATABASE_URL or --data."
+            )
         for table in db.execute(_OUR_TABLES, [migrate.SCHEMA.names]).fetchall():
             if not table["readable"]:
                 raise WaypostError("this login may not read Waypost's tables", _AS_OWNER)
@@ -113,7 +115,7 @@ def restore(url: str, file: Path) -> list[str]:
     with database.connect(url, "restore") as db:
         if _holds_waypost(db):
             raise WaypostError(
-                "the database already holds a Waypost, and a restore overwrites nothing",
+                "the database already contains Waypost, and a restore never overwrites it",
                 "Give --data a new folder, or DATABASE_URL an empty database.",
             )
         created = _missing(db, grantees | _OUR_ROLES)
@@ -138,7 +140,9 @@ def _grantees(file: Path) -> set[str]:
         )
     script = done.stdout.decode(errors="replace")
     if "\nCREATE TABLE core.installation " not in script:
-        raise WaypostError(f"{file} holds no Waypost", "Give a backup of a whole site or hub.")
+        raise WaypostError(
+            f"{file} does not contain Waypost", "Give a backup of a whole site or hub."
+        )
     names: list[str] = _GRANTEE.findall(script)
     return {name[1:-1].replace('""', '"') if name[0] == '"' else name for name in names}
 

@@ -56,7 +56,7 @@ def test_a_bad_file_changes_nothing_and_a_restore_overwrites_nothing(db, new_dat
 
     file.write_bytes(whole)
     assert restore(empty, file) == []
-    with pytest.raises(WaypostError, match="overwrites nothing"):
+    with pytest.raises(WaypostError, match="never overwrites it"):
         restore(empty, file)
 
 
@@ -71,7 +71,7 @@ def test_a_failed_backup_leaves_the_last_good_one(db, connect, service_url, new_
     """)
     for url, cause in (
         (service_url, "may not read"),
-        (new_database(None), "holds no Waypost"),
+        (new_database(None), "does not contain Waypost"),
         (db.url, "pg_dump failed: .*damaged"),
     ):
         with pytest.raises(WaypostError, match=cause):

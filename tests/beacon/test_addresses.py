@@ -132,7 +132,7 @@ def test_a_closed_shard_still_resolves(db, cafe):
 @pytest.mark.parametrize(
     ("ids", "names", "words"),
     [
-        ("{1,2}", "{a}", "pair up"),
+        ("{1,2}", "{a}", "differ in number"),
         ("{1,1}", "{a,b}", "business 1 is listed twice"),
         ("{1,null}", "{a,b}", "id is missing"),
         ("{1,2}", '{a,""}', "name of business 2"),

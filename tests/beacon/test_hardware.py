@@ -52,9 +52,9 @@ def test_what_the_life_does_not_allow_is_refused(db, cafe, installed):
     call(db, "add_service_point", 1, 9, "New")
     with refused(409, "it has none yet"):
         call(db, "register_hardware", NEW, 1, 9, *cafe, 3)
-    with refused(409, "stands at service point 1"):
+    with refused(409, "is already assigned to service point 1"):
         call(db, "register_hardware", MAC, 1, 2, *cafe, 1)
-    with refused(409, "does not stand at the service point"):
+    with refused(409, "is not assigned to this service point"):
         call(db, "check_placement", NEW, 1, 2, replaces=MAC)
     with refused(400, "cannot replace itself"):
         call(db, "replace_hardware", MAC, MAC.lower())
@@ -103,7 +103,7 @@ def test_replacing_is_one_operation(db, cafe, installed):
 
 def test_a_refused_replacement_retires_nothing(db, cafe, installed):
     call(db, "register_hardware", NEW, 1, 2, *cafe, 1)
-    with refused(409, "stands at service point 2"):
+    with refused(409, "is already assigned to service point 2"):
         call(db, "replace_hardware", NEW, replaces=MAC)
     assert health(db, MAC)["status"] == "verified"
 
@@ -146,7 +146,7 @@ def test_a_legacy_beacon_resolves_until_it_is_migrated(db, cafe):
     assert (place(), place(5, 7), place(5, 6)) == ([None], [None], [2])
     with refused(409, "another place"):
         call(db, "add_legacy_beacon", OLD_UUID, 1, 3, major=5, minor=6)
-    with refused(409, "a shard's UUID"):
+    with refused(409, "a UUID from the pool"):
         call(db, "add_legacy_beacon", cafe[0], 1)
     call(db, "register_hardware", MAC, 1, 2, *cafe, 1)
     assert place(5, 6) == [2]

@@ -109,7 +109,7 @@ def test_another_beacon_with_the_right_address_verifies_nothing(db, bluez, cafe,
 def test_a_beacon_in_service_is_not_overwritten_unless_moved(db, bluez, provision):
     beacon, spare = bluez.add(FakeKBeacon()), bluez.add(FakeCP27())
     provision()
-    with pytest.raises(StepError, match=r"Step 5 .* stands at service point 4"):
+    with pytest.raises(StepError, match=r"Step 5 .* is already assigned to service point 4"):
         provision(service_point="Table 1")
     assert beacon.on_air[2] == 3
     provision(service_point=None, service_point_id=1, move=True)

@@ -47,7 +47,7 @@ def test_with_no_window_the_last_read_wins_and_doctor_says_so(site, db):
     send(site, "wash", (at(0), -40))
     send(site, "out", (at(0, 0, 1), -75))
     assert (site.view("tracking.assets", "location"), site.trips()) == (["Door 1"], ["shipped"])
-    (remedy,) = db.column("select remedy from core.list_problems() where problem ~ 'every read'")
+    (remedy,) = db.column("select remedy from core.list_problems() where problem ~ 'last read'")
     db.execute(remedy.partition(" run ")[2])
     db.drain()
     assert (site.view("tracking.assets", "location"), site.trips()) == (["Washer"], [])

@@ -78,12 +78,12 @@ begin
     perform beacon._check_batch(what || ' ids', cardinality(ids), 100000);
     if cardinality(ids) is distinct from cardinality(names)
         or array_ndims(ids) > 1 or array_ndims(names) > 1 then
-        raise exception 'the % ids and names do not pair up', what
+        raise exception 'the % ids and names differ in number or shape', what
         using errcode = 'WP400', hint = 'Give two flat arrays of the same length.';
     end if;
     if array_position(ids, null) is not null then
         raise exception 'a % id is missing', what
-        using errcode = 'WP400', hint = 'Give each its id in your own system.';
+        using errcode = 'WP400', hint = 'Give each one the id that it has in your own system.';
     end if;
     select r.id into culprit from (select unnest(ids) as id, unnest(names) as name) r
     where not core._is_name(r.name) limit 1;

@@ -12,12 +12,14 @@ create or replace function beacon._check_placement(
 begin
     if unit.status = 'retired' then
         raise exception 'beacon % is retired', unit.hardware_id
-        using errcode = 'WP409', hint = 'Use another, or unassign it to return it to the stock.';
+        using errcode = 'WP409',
+            hint = 'Use another beacon, or unassign this one to put it back in stock.';
     elsif unit.business_id is not null and not beacon._stands_at(unit, point)
         and move is not true then
-        raise exception 'beacon % stands at service point % of business %',
+        raise exception 'beacon % is already assigned to service point % of business %',
             unit.hardware_id, unit.service_point_id, unit.business_id
-        using errcode = 'WP409', hint = 'Move it (--move, or move_hardware), or use another.';
+        using errcode = 'WP409',
+            hint = 'Move it with --move or beacon.move_hardware, or use another beacon.';
     end if;
 end
 $$;
@@ -32,7 +34,7 @@ begin
         using errcode = 'WP400', hint = 'Name the old beacon and the new one.';
     elsif not beacon._stands_at(outgoing, point)
         and outgoing.replaced_by is distinct from successor then
-        raise exception 'beacon % does not stand at the service point: it is %',
+        raise exception 'beacon % is not assigned to this service point: it is %',
             outgoing.hardware_id, coalesce('at service point ' || outgoing.service_point_id
                 || ' of business ' || outgoing.business_id, outgoing.status)
         using errcode = 'WP409', hint = 'Name the beacon that is being replaced.';
@@ -226,7 +228,7 @@ declare
 begin
     if outgoing.replaced_by is distinct from incoming.hardware_id then
         if outgoing.business_id is null then
-            raise exception 'beacon % is %, so it has no place to hand over',
+            raise exception 'beacon % is %, so it has no service point to hand over',
                 outgoing.hardware_id, outgoing.status
             using errcode = 'WP409', hint = 'Register the new beacon at its service point instead.';
         end if;

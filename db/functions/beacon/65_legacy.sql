@@ -31,7 +31,8 @@ begin
     if exists (
         select from beacon.shard s where s.tenant_id = legacy.tenant_id and s.uuid = legacy.uuid
     ) then
-        raise exception '% is a shard''s UUID, so a beacon that sends it is not legacy', legacy.uuid
+        raise exception '% is a UUID from the pool, so it cannot be used for a legacy beacon',
+            legacy.uuid
         using errcode = 'WP409', hint = 'Import its business, service point and hardware instead.';
     end if;
     insert into beacon.legacy_beacon as l (

@@ -11,7 +11,7 @@ begin
         using errcode = 'WP400', hint = 'Give each row as {"column": "value"}.';
     elsif item -> 'row' ? '_unreadable' then
         raise exception '%', item #>> '{row, _unreadable}'
-        using errcode = 'WP400', hint = 'Mend that line of the file, and import it again.';
+        using errcode = 'WP400', hint = 'Correct that line of the file, and import it again.';
     end if;
     select coalesce(jsonb_object_agg(translate(lower(c.key), ' _-', ''), btrim(c.value)), '{}')
     into cells from jsonb_each_text(item -> 'row') c;

@@ -47,7 +47,7 @@ begin
         return blank;
     end if;
     if beacon._length(state -> 'levels') between 0 and 1000 is not true then
-        raise exception 'the state is not a result of the lock'
+        raise exception 'the state is not one that lock_step returned'
         using errcode = 'WP400', hint = 'Pass null at first, and then the last result unchanged.';
     end if;
     -- One method cannot read the other's levels.

@@ -4,8 +4,8 @@ create or replace function core._page_size(wanted integer)
 returns integer language plpgsql immutable as $$
 begin
     if wanted is null or wanted not between 1 and 1000 then
-        raise exception 'a page cannot hold % rows', wanted
-        using errcode = 'WP400', hint = 'Ask for 1 to 1000, and for the next page after that.';
+        raise exception 'the page size % is out of range', wanted
+        using errcode = 'WP400', hint = 'Ask for 1 to 1000 rows at a time.';
     end if;
     return wanted;
 end
@@ -26,8 +26,9 @@ begin
     moment := core._parse_time(split_part(key, '_', 1));
     rest := substr(key, strpos(key || '_', '_') + 1);
     if key is not null and (moment is null or rest !~ rest_pattern) then
-        raise exception '"%" is not the key of a page', left(key, 60)
-        using errcode = 'WP400', hint = 'Pass the last page''s key unchanged.';
+        raise exception '"%" is not a valid page key', left(key, 60)
+        using errcode = 'WP400',
+            hint = 'Pass the previous page''s "next", or its last row''s page_key, unchanged.';
     end if;
 end
 $$;

@@ -145,7 +145,7 @@ exception when others then
     if not core._is_transient(sqlstate) then
         raise;
     end if;
-    raise warning '% is put off: %', processor.name, sqlerrm;
+    raise warning 'the work of % will be retried later: %', processor.name, sqlerrm;
     perform core._enqueue(processor.queue, tenant_id, items);
     return 0;
 end

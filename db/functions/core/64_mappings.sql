@@ -135,7 +135,8 @@ begin
     problem := core._mapping_problem(saved);
     if problem is not null then
         raise exception 'the mapping "%" cannot be used: %', name, problem
-        using errcode = 'WP400', hint = 'docs/guides/mappings.md gives the keys and their limits.';
+        using errcode = 'WP400',
+            hint = 'docs/reference/mapping-rules.md gives the keys and their limits.';
     end if;
 end
 $$;

@@ -9,7 +9,7 @@ call core._define_setting(
 create or replace function core._out_of_time()
 returns jsonb language plpgsql as $$
 begin
-    raise exception 'too_slow: the mapping passed core.mapping_time_limit.'
+    raise exception 'too_slow: the mapping took longer than core.mapping_time_limit.'
     using errcode = 'WP408',
         hint = 'Simplify its patterns and paths or raise the limit, then retry.';
 end

@@ -80,7 +80,9 @@ begin
     if letter.processor <> 'core.messages' or letter.payload ? 'topic' then
         raise exception 'dead letter % is not a message that came by HTTP or SQL',
             letter.dead_letter_id
-        using errcode = 'WP400', hint = 'Retry it with no mapping. For MQTT, give its route one.';
+        using errcode = 'WP400',
+            hint = 'Retry it without naming a mapping. For an MQTT message, add the mapping to '
+                'its route.';
     end if;
     perform core._checked_mapping(letter.tenant_id, mapping, letter.payload ->> 'kind');
     return letter.payload || jsonb_build_object('mapping', mapping);

@@ -18,7 +18,7 @@ begin
     end if;
     kind := coalesce(kind, route.kind);
     if kind is null then
-        raise exception 'nothing says how to read this payload'
+        raise exception 'no mapping, kind or route is given for this payload'
         using errcode = 'WP400', hint = 'Give a mapping, a kind, or a topic that has a route.';
     end if;
     perform core._check_kind(kind);

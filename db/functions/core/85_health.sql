@@ -56,7 +56,7 @@ returns setof core.problem language sql as $$
     union all
     select
         'error', format('the job %s fails: %s', j.job, j.last_error),
-        'Mend the cause; the job is tried again by itself.'
+        'Fix the cause. The job is retried automatically.'
     from core._failing_jobs j
     union all
     select
@@ -117,7 +117,7 @@ returns setof core.metric language plpgsql security definer
 set search_path = pg_catalog, pg_temp as $$
 begin
     if tenant is distinct from 'default' then
-        raise exception 'the metrics are of the whole installation, and not for this tenant'
+        raise exception 'the metrics cover the whole installation, so this tenant may not read them'
         using errcode = 'WP403', hint = 'Use a read token of the tenant "default".';
     end if;
     return query select * from core.list_metrics();

@@ -157,11 +157,12 @@ begin
         using errcode = 'WP400', hint = 'Give an array of {load, destination, ship_at, oblpn}.';
     elsif jsonb_array_length(lines) > 100000 then
         raise exception 'the manifest holds more than 100,000 lines'
-        using errcode = 'WP413', hint = 'Split it between loads.';
+        using errcode = 'WP413',
+            hint = 'Split it into smaller files, keeping each load in one file.';
     elsif not isfinite(issued_at) or not isfinite(modified_at)
         or issued_at > now() + interval '2 days'
     then
-        raise exception 'the manifest is dated in the future, so nothing could correct it'
+        raise exception 'the manifest is dated in the future, so no later file could replace it'
         using errcode = 'WP400', hint = 'Give the time at which it was issued.';
     end if;
     file.tenant_id := id;

@@ -12,7 +12,7 @@ returns setof core.problem language sql as $$
     select
         'warning',
         format('readers whose clock is %s: %s, such as %s', h.clock, count(*), min(h.device)),
-        'Give them NTP, and mend their past reads with "waypost readers offset".'
+        'Set up NTP on them, and correct their past reads with "waypost readers offset".'
     from health h
     where h.clock <> 'ok'
     group by h.clock

@@ -31,7 +31,8 @@ begin
         using errcode = 'WP400', hint = 'Give grid, load, generation or storage.';
     elsif meter.max_power_kw not between 0.001 and 3e7 then
         raise exception 'max_power_kw cannot be %', meter.max_power_kw
-        using errcode = 'WP400', hint = 'Give the most that it can carry, or 0 for no limit.';
+        using errcode = 'WP400',
+            hint = 'Give the highest power that the meter can measure, or 0 for no limit.';
     elsif meter.multiplier not between 1e-9 and 1e9 then
         raise exception 'the multiplier cannot be %', meter.multiplier
         using errcode = 'WP400', hint = 'Give a positive ratio, such as 40 for 200:5.';
@@ -43,7 +44,8 @@ begin
         using errcode = 'WP400', hint = 'Give a wraps_at_kwh of 0.';
     elsif meter.wraps_at_kwh not between 0.001 and 1e15 then
         raise exception 'a register cannot wrap at % kWh', meter.wraps_at_kwh
-        using errcode = 'WP400', hint = 'Give the reading that shows as zero, such as 100000.';
+        using errcode = 'WP400',
+            hint = 'Give the value at which the register rolls over to zero, such as 100000.';
     elsif meter.max_gap not between '1 second' and '400 days' then
         raise exception 'max_gap cannot be %', meter.max_gap
         using errcode = 'WP400', hint = 'Give from 1 second to 400 days, such as "20 minutes".';
@@ -110,7 +112,7 @@ begin
     end if;
     return meter;
 exception when unique_violation then
-    raise exception 'another meter is the device "%"', meter.device
+    raise exception 'another meter already has the id "%"', meter.device
     using errcode = 'WP409', hint = 'Choose an id that metering.devices does not show.';
 end
 $$;
@@ -203,8 +205,10 @@ begin
     perform core._lock('metering.catalog', id);
     perform metering._set_parent(id, device, parent) where parent is not null;
     if since is not null and site is null then
-        raise exception 'only a move can take effect from a date'
-        using errcode = 'WP400', hint = 'Give the new site, or scale a span with metering.correct.';
+        raise exception 'a date can be given only when the meter moves to another site'
+        using errcode = 'WP400',
+            hint = 'Name the new site. To change a multiplier for a period, scale it with '
+                'metering.correct.';
     elsif since is not null then
         perform metering.correct(
             tenant, 'move', coalesce(reason, 'The meter was moved.'), device,

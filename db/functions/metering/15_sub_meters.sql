@@ -36,10 +36,11 @@ declare
     );
 begin
     if other is not null then
-        raise exception 'a meter and its parent must be at one site, unlike "%" and "%"',
+        raise exception 'the meters "%" and "%" must be at one site to be sub-meter and parent',
             meter.device, other
         using errcode = 'WP409',
-            hint = 'Give the sub-meter an empty parent, or one at the site where it will be.';
+            hint = 'Clear the sub-meter''s parent with an empty string, or choose a parent at the '
+                'same site.';
     end if;
 end
 $$;

@@ -69,8 +69,9 @@ begin
             hint = 'Give it another id with new_device, and add a new meter at the new site.';
     elsif (since = metering._day_start((since at time zone time_zone)::date, time_zone)) is not true
     then
-        raise exception 'a move takes effect at a midnight in %', time_zone
-        using errcode = 'WP400', hint = 'Give that as `since`, or the date to update_device.';
+        raise exception 'a move must take effect at midnight in %', time_zone
+        using errcode = 'WP400',
+            hint = 'Give such a midnight as `since`, or pass a date to metering.update_device.';
     elsif since <= (metering._last_move(meter)).since then
         raise exception 'the meter "%" has a move on that day or later', meter.device
         using errcode = 'WP409', hint = 'Undo that one first; see metering.corrections.';

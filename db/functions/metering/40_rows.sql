@@ -145,7 +145,7 @@ exception when data_exception or statement_too_complex then
     return case
         when field is null
             then 'bad_row: the row holds a NUL, broken Unicode, a vast number or deep nesting. '
-                'Mend the sender.'
+                'Correct the sender.'
         else format('bad_value: %s is not a number in range. Send a number, or null.', field)
     end;
 end

@@ -115,7 +115,7 @@ declare
     total bigint := 0;
 begin
     if (older_than between '-1 day' and '1000 years') is not true then
-        raise exception 'readings cannot be % old', older_than
+        raise exception '% is not a valid age for compressing readings', older_than
         using errcode = 'WP400', hint = 'Give an age such as ''7 days''.';
     end if;
     for id in select v.tenant_id from core._visible_tenants v order by 1 loop

@@ -176,7 +176,8 @@ begin
         and (k.action, k.since, k.until, k.factor, k.field)
             is not distinct from (c.action, c.since, c.until, c.factor, c.field);
     if twin.value <> c.value then
-        raise exception 'correction % has taken another value for that time', twin.correction_id
+        raise exception 'correction % has already chosen another value for that time',
+            twin.correction_id
         using errcode = 'WP409', hint = 'Undo it first.';
     end if;
     return twin.correction_id;
@@ -237,7 +238,7 @@ begin
         using errcode = 'WP404', hint = 'See metering.corrections.';
     elsif c.undone_at is not null then
         raise exception 'correction % is undone already', correction_id
-        using errcode = 'WP409', hint = 'To have it back, make it again.';
+        using errcode = 'WP409', hint = 'To apply it again, make a new correction.';
     elsif c.action = 'move' then
         select m.* into meter
         from metering.meter m where m.tenant_id = id and m.meter_id = c.meter_id;

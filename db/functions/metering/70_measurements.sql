@@ -83,7 +83,7 @@ create or replace function metering._read_page(
 set plan_cache_mode = force_generic_plan as $$
 begin
     if page_size < 1 then
-        raise exception 'a page cannot hold % rows', page_size
+        raise exception 'the page size % is out of range', page_size
         using errcode = 'WP400', hint = 'Ask for 1 or more.';
     end if;
     since := greatest(since, '1900-01-01 00:00+00');

@@ -82,7 +82,8 @@ begin
     select min(a.since) into needed_from from metering.tariff_assignment a
     where a.tenant_id = _remove_tariff.tenant_id and a.tariff = name and not a.is_removed;
     if needed_from < starts then
-        raise exception 'the tariff "%" is assigned from %, and would lack terms', name, needed_from
+        raise exception 'the tariff "%" is assigned from %, and would have no terms for that day',
+            name, needed_from
         using errcode = 'WP409', hint = 'Unassign it first, or replace those terms.';
     end if;
 end
@@ -164,10 +165,11 @@ begin
     if starts is null then
         raise exception 'there is no tariff "%"', left(tariff, 200)
         using errcode = 'WP404',
-            hint = 'State it first, with "waypost tariffs set" or metering.set_tariff.';
+            hint = 'Create it first, with "waypost tariffs set" or metering.set_tariff.';
     elsif since < starts then
         raise exception 'the tariff "%" has no terms before %', tariff, starts
-        using errcode = 'WP409', hint = 'Assign it from that day, or state its earlier terms.';
+        using errcode = 'WP409',
+            hint = 'Assign it from that day, or set terms for the earlier days.';
     elsif since is null and earlier.tariff <> tariff then
         raise exception '"%" has the tariff "%" already', coalesce(site, device), earlier.tariff
         using errcode = 'WP409', hint = 'Give as `since` the day on which the new one takes over.';

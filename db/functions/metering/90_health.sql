@@ -34,8 +34,8 @@ returns setof core.problem language sql as $$
     select
         'warning',
         format('meters with impossible readings: %s, such as %s', count(*), min(a.device)),
-        'They count nothing; see "waypost meters anomalies". If they are real, set the meter''s '
-        'max_power_kw. If not, mend them with "waypost meters correct".'
+        'They are not counted; see "waypost meters anomalies". If they are real, set the meter''s '
+        'max_power_kw. If not, correct them with "waypost meters correct".'
     from metering._doubted_meters a
     having count(*) > 0
 $$;

@@ -48,7 +48,7 @@ declare
     id integer := core._tenant_id(tenant);
 begin
     if antenna not between 0 and 32767 then
-        raise exception 'there can be no antenna %', antenna
+        raise exception '% is not a valid antenna number', antenna
         using errcode = 'WP400', hint = 'Give its port, or null for the whole device.';
     end if;
     insert into tracking.device_map as m (tenant_id, device, antenna, since, location_id)

@@ -71,7 +71,7 @@ begin
     elsif not (needed <@ given and given <@ allowed) then
         raise exception '% takes %', action,
             array_to_string(coalesce(nullif(needed, '{}'), allowed), ' and ')
-        using errcode = 'WP400', hint = 'Give that, and leave the other arguments out.';
+        using errcode = 'WP400', hint = 'Give those arguments, and leave the others out.';
     end if;
 end
 $$;
@@ -94,7 +94,8 @@ begin
     end) then
         raise exception 'the history before % is final, as its reads have expired',
             core._format_time(iot._horizon(c.tenant_id))
-        using errcode = 'WP409', hint = 'Correct what came later, such as with return_basket.';
+        using errcode = 'WP409',
+            hint = 'Correct a later time instead, for example with return_basket.';
     end if;
 end
 $$;
@@ -257,7 +258,7 @@ begin
         and k.undone_at is null
     returning k.* into c;
     if not found then
-        raise exception 'there is no correction % in force', correction_id
+        raise exception 'correction % does not exist, or has been undone', correction_id
         using errcode = 'WP404', hint = 'The view tracking.corrections lists them.';
     end if;
     perform tracking._check_horizon(c);

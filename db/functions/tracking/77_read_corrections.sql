@@ -12,7 +12,7 @@ begin
         select from tracking.device_map m where (m.tenant_id, m.device) = (c.tenant_id, c.device)
     ) then
         raise exception 'there is no device "%"', left(c.device, 200)
-        using errcode = 'WP404', hint = 'Give one that has been heard or mapped.';
+        using errcode = 'WP404', hint = 'Give a device that has sent something or has a location.';
     elsif c.action = 'ignore_reads' and c.epc is null and c.device is null then
         raise exception 'ignore_reads needs an epc or a device'
         using errcode = 'WP400', hint = 'Give either or both, and optionally since and until.';

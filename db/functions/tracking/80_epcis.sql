@@ -187,7 +187,7 @@ begin
         from tracking._epcis_steps(id, coalesce(since, '-infinity'), coalesce(until, 'infinity'))
         offset 50000
     ) then
-        raise exception 'the range holds more than 50,000 steps of baskets'
+        raise exception 'the range holds more than 50,000 movements and shipment steps'
         using errcode = 'WP413', hint = 'Ask for a shorter range, or use "waypost export epcis".';
     end if;
     return tracking.epcis_document(

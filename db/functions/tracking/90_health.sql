@@ -9,9 +9,12 @@ returns setof core.problem language sql as $$
     union all
     select
         'warning',
-        format('tenants whose tracking believes every read: %s, such as %s', count(*), min(t.code)),
         format(
-            'To weigh evidence, which also works out their past again, run '
+            'tenants on the old movement rule, where the last read wins: %s, such as %s',
+            count(*), min(t.code)
+        ),
+        format(
+            'To ignore stray reads, which also recomputes their history, run '
             'select core.set_setting(%L, ''tracking.evidence_window'', ''5 s'');', min(t.code)
         )
     from core._settings s

@@ -65,12 +65,13 @@ def gather(lines: Iterable[Line]) -> list[Line]:
         found.append(line)
         if len(found) > MAX_LINES:
             raise WaypostError(
-                f"The manifest holds more than {MAX_LINES:,} lines", "Split it between loads."
+                f"The manifest holds more than {MAX_LINES:,} lines",
+                "Split it into smaller files, keeping each load in one file.",
             )
     return found
 
 
 def cut_off(name: str, cause: str) -> WaypostError:
     return WaypostError(
-        f"{name} is cut off or broken: {cause}", "None of it was taken. Export it again."
+        f"{name} is cut off or broken: {cause}", "Nothing was imported. Export it again."
     )
