@@ -75,8 +75,9 @@ _CUSTOMERS = """
     select tenant_id, n, 1, n, n from added, generate_series(1, 5) n;
     insert into metering.stay (tenant_id, meter_id, site_id)
     select tenant_id, n, 1 from added, generate_series(1, 5) n;
-    insert into metering.meter_state (tenant_id, meter_id, last_at, power_at, power_kw)
-    select tenant_id, n, now(), now(), 5 from added, generate_series(1, 5) n;
+    insert into metering.meter_state (tenant_id, meter_id, first_at, last_at, power_at, power_kw)
+    select tenant_id, n, now() - interval '8 days', now(), now(), 5
+    from added, generate_series(1, 5) n;
     insert into metering.day (
         tenant_id, meter_id, day, samples, power_samples, energy_in, energy_out, interpolated,
         has_reset

@@ -24,6 +24,7 @@ BACKLOG = 5000
 PAGES = {
     "one customer's days": "select * from metering.daily where tenant = 'C77'",
     "the same by metering.list_totals": "select * from metering.list_totals('C77', 'day')",
+    "one customer's hours": "select * from metering.hourly where tenant = 'P7'",
     "a page of customers": "select * from fleet.list_customers()",
     "the fleet's headline": "select * from fleet.overview",
 }
@@ -51,6 +52,7 @@ def _measure(bench: Bench, servers: list[psutil.Process], fleet: Customers, turn
         large = cost(BACKLOG, range(turn * count, (turn + 1) * count))
     coordinator, workers = map(statistics.median, zip(*rounds, strict=True))
     fleet.db.execute("select fleet._keep_headline()")
+    assert all(fleet.db.rows(query) for query in PAGES.values())
     pages = [1000 * seconds(partial(fleet.db.execute, query), 7) for query in PAGES.values()]
     return Measured((coordinator, workers), large, pages)
 

@@ -10,6 +10,7 @@ import pytest
 from tests.citus.support import add_customer, placement
 from tests.fleet.support import ingest, readings
 from tests.fleet.wire import Client, reading
+from tests.metering import tariffs
 from tests.support.db import Db
 
 
@@ -153,6 +154,23 @@ def test_one_tenant_s_days_come_from_one_shard_and_join_with_other_views(db, ana
     assert (db.rows(joined), analyst.rows(joined)) == ([("north", 3), ("south", 5)], [("north", 3)])
     with pytest.raises(psycopg.Error, match="not granted"):
         analyst.execute("select * from metering._daily_of(2, 'south')")
+
+
+def test_a_read_only_session_needs_no_shard_s_copies(db, analyst, cluster):
+    tariffs.set_tariff(db, tariffs.terms(tariffs.energy(price=30)), tenant="north")
+    tariffs.assign(db, tenant="north", site="Plant")
+    queries = [
+        "select amount from metering.bills where month = '2024-03-01'",
+        "select amount from fleet.list_costs('2024-03-01')",
+        "select round(kwh_consumed * 30) from metering.site_monthly",
+        "select round(peak_demand_kw * 7.5) from metering.daily",
+        "select count(*) / 3 from metering.list_measurements('north', '7')",
+    ]
+    assert [analyst.value(query) for query in queries] == [1] * 5
+    with cluster.admin(db.conn.info.dbname, placement(db, "north")[1:]) as node:
+        node.execute("select cluster._drop_shard_code()")
+    analyst.execute("set default_transaction_read_only = on")
+    assert [analyst.value(query) for query in queries] == [1] * 5
 
 
 def test_an_analyst_sees_granted_tenants_in_every_view(analyst):

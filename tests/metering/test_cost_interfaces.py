@@ -21,6 +21,7 @@ def meter(db):
     draw(db, "2024-04-01", "2024-04-02", lambda t: 8 if t.hour == 9 else 2)
 
 
+@pytest.mark.one_server("only a site is given meters and tariffs this way")
 @pytest.mark.usefixtures("meter")
 def test_over_http(db, api):
     admin, reader = api("admin"), api("read")
@@ -69,6 +70,7 @@ def test_over_http(db, api):
     assert get("tariffs").json() == get("bills", **APRIL).json() == []
 
 
+@pytest.mark.one_server("only a site is given meters and tariffs this way")
 @pytest.mark.usefixtures("meter")
 def test_on_the_command_line(cli, tmp_path):
     prices, stated = tmp_path / "prices.csv", tmp_path / "terms.json"
@@ -86,6 +88,7 @@ def test_on_the_command_line(cli, tmp_path):
     assert (bill["amount"], bill["is_complete"]) == ("7.90", False)
 
 
+@pytest.mark.one_server("only a site is given meters and tariffs this way")
 @pytest.mark.usefixtures("meter")
 def test_sub_meters_and_demand(db, api, cli):
     admin = api("admin")

@@ -56,35 +56,41 @@ $$;
 -- Makes a definition speak of a shard: of its tables, their constraints and the other copies. A
 -- name that stands for a type stays, so that arguments and results are those of the original.
 create or replace function cluster._for_shard(
-    definition text, tenant_id integer, suffix text, functions text, views text
+    definition text, tenant_id integer, suffix text, functions text, views text[]
 ) returns text language plpgsql stable as $$
 declare
     as_relation constant text := '(\m(?:from|join|into|update|using|view)\s[\s(]*|,\s*)';
-    shard record;
+    mark constant text := chr(1);
+    renamed record;
 begin
     definition := regexp_replace(
         definition, format('\m(?=(?:%s)\()(\w+)', functions), '\1' || suffix, 'g'
     );
+    -- Marking the names once is much faster than a regular expression for each of them.
     definition := regexp_replace(
-        definition, format('%s(?=(?:%s)\M)(\w+)', as_relation, views), '\1\2' || suffix, 'gi'
+        definition, as_relation || '((?:cluster|core|metering|fleet)\.\w+)',
+        concat('\1', mark, '\2', mark), 'gi'
     );
-    for shard in
-        select p.logicalrelid::text as name, s.id, shard_name(p.logicalrelid, s.id) as own_name, (
-            select string_agg(k.conname, '|') from pg_constraint k
-            where k.conrelid = p.logicalrelid and k.contype in ('p', 'u')
-        ) as keys
-        from pg_dist_partition p
-        cross join get_shard_id_for_distribution_column(p.logicalrelid, tenant_id) s (id)
-        where strpos(definition, p.logicalrelid::text) > 0
+    definition := regexp_replace(
+        definition, 'on constraint (\w+)', concat('on constraint ', mark, '\1', mark), 'g'
+    );
+    for renamed in
+        with shards as (
+            select p.logicalrelid as relation, s.id
+            from pg_dist_partition p
+            cross join get_shard_id_for_distribution_column(p.logicalrelid, tenant_id) s (id)
+        )
+        select s.relation::text as name, shard_name(s.relation, s.id) as own_name from shards s
+        union all
+        select k.conname, k.conname || '_' || s.id
+        from shards s
+        join pg_constraint k on k.conrelid = s.relation and k.contype in ('p', 'u')
+        union all
+        select v, replace(v, '.', suffix || '.') from unnest(views) v
     loop
-        definition := regexp_replace(
-            definition, format('%s%s\M', as_relation, replace(shard.name, '.', '\.')),
-            '\1' || shard.own_name, 'gi'
-        );
-        definition := regexp_replace(
-            definition, format('(on constraint (?:%s))\M', shard.keys), '\1_' || shard.id, 'g'
-        );
+        definition := replace(definition, mark || renamed.name || mark, renamed.own_name);
     end loop;
+    definition := replace(definition, mark, '');
     -- What 20_planning.sql did for the sake of Citus's planner is undone.
     definition := replace(definition, 'cache_mode TO ''auto''', 'cache_mode TO force_generic_plan');
     return regexp_replace(definition, ' SET "citus\.[^\n]*\n', '', 'g');
@@ -124,9 +130,7 @@ begin
     select
         string_agg(n.definition, e';\n' order by n.is_view, n.age) as definitions,
         string_agg(replace(n.name, '.', '\.'), '|') filter (where not n.is_view) as functions,
-        concat_ws(
-            '|', 'core\.ready', string_agg(replace(n.name, '.', '\.'), '|') filter (where n.is_view)
-        ) as views
+        array_agg(n.name) filter (where n.is_view) || '{core.ready}' as views
     into code
     from cluster._needed_code() n;
     execute format(

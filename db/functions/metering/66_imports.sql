@@ -82,9 +82,10 @@ create or replace function metering.undo_import(
 declare
     id integer := core._tenant_id(tenant);
     import metering.import := metering._hold_import(id, import_id);
+    undoer text := metering._author(author);
 begin
     update metering.import i set
-        undone_at = statement_timestamp(), undone_by = metering._author(undo_import.author),
+        undone_at = statement_timestamp(), undone_by = undoer,
         undo_reason = metering._checked_reason(reason)
     where i.tenant_id = id and i.import_id = undo_import.import_id;
     delete from metering.waiting_row w

@@ -155,15 +155,17 @@ create or replace function metering._page_of_conflicts(
         core._page_key(c.time, c.name), c.is_taken
     from metering._visible_meters m
     cross join lateral (
-        select c.*, n.name
-        from metering._conflicts c
-        cross join concat_ws(
-            ',', m.device, c.field, encode(float8send(c.other_value), 'hex')
-        ) n (name)
-        where c.tenant_id = _page_of_conflicts.tenant_id and c.meter_id = m.meter_id
+        select c.*
+        from (
+            select
+                k.*,
+                concat_ws(',', m.device, k.field, encode(float8send(k.other_value), 'hex')) as name
+            from metering._conflicts k
+        ) c
+        where c.tenant_id = m.tenant_id and c.meter_id = m.meter_id
             and c.time <= coalesce(key_at, 'infinity')
-            and ((c.time, n.name) >= (key_at, key_name)) is not true
-        order by c.time desc, n.name desc
+            and ((c.time, c.name) >= (key_at, key_name)) is not true
+        order by c.time desc, c.name desc
         limit page_size
     ) c
     where m.tenant_id = _page_of_conflicts.tenant_id
