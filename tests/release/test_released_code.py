@@ -85,6 +85,9 @@ def test_todays_site_pushes_to_a_released_hub_and_keeps_what_it_cannot_take(
         with frozen.serving(hub) as url:
             push(url)
         assert site.value(waiting) == 0
+        # The worker gives the days that the release totalled their peaks.
+        hub.drain()
+        site.drain()
         assert contents(hub, scene.CUSTOMERS["default"]) == contents(site, "default")
 
 
