@@ -60,6 +60,17 @@ begin
 end
 $$;
 
+-- A Shelly tells a channel's power and its energy in separate components of one message. They are
+-- one row, unless they disagree on a field.
+create or replace function metering._joined_components(items jsonb)
+returns jsonb language sql immutable as $$
+    select case
+        when count(distinct f.key) = count(distinct f) then jsonb_object_agg(f.key, f.value)
+        else items
+    end
+    from jsonb_array_elements(items) item, jsonb_each(jsonb_strip_nulls(item)) f
+$$;
+
 create or replace function metering._ingest_messages(tenant_id integer, messages core.message[])
 returns core.ingest_result language plpgsql as $$
 begin
@@ -75,7 +86,11 @@ begin
             metering._message_row(tenant_id, m.device, m.received_at, m.has_serials, item)
         ), '[]')
         from marked m
-        cross join jsonb_path_query(m.payload, '$[*]') item
+        cross join jsonb_path_query(case
+            when m.payload #>> '{1,source}' like 'shelly%'
+                and not m.payload @? 'strict $[*] ? (@.type() != "object")'
+            then metering._joined_components(m.payload) else m.payload
+        end, '$[*]') item
     ), (select max(m.received_at) from unnest(messages) m))).result;
 end
 $$;
