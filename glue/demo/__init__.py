@@ -1,4 +1,4 @@
-"""The demo's scenes. `waypost demo` runs each module's `run`, a `waypost.runtime.Part`.
+"""The demo's scenes. `waypost demo` runs each module's `run`, a `waypost.runtime.Service`.
 
 A scene sets up what it needs, again on every start, calls `ready`, and then plays its devices
 over the real protocols.

@@ -64,6 +64,8 @@ class Meter:
     time: datetime = field(default_factory=lambda: datetime.now(UTC))
     imported: float = 12_000
     exported: float = 0
+    # A meter whose readings lag by this much counts as silent, and raises an alert.
+    silent_for: timedelta = timedelta()
 
     @property
     def zone(self) -> ZoneInfo:
@@ -80,7 +82,7 @@ class Meter:
 
     def advance(self, step: timedelta, until: datetime) -> Iterator[Row]:
         """The readings that are due by then."""
-        while self.time + step <= until:
+        while self.time + step <= until - self.silent_for:
             self.time += step
             kw = self.power(self.time)
             self.imported += max(kw, 0) * step.total_seconds() / 3600
@@ -104,6 +106,7 @@ def _mains() -> list[Meter]:
     depot = [
         Meter("chargers", "Depot", "Van chargers", lambda h: 0.2 + 22 * _hump(h, 18, 24), _own),
         Meter("solar", "Depot", "Solar roof", lambda h: -21 * _hump(h, 6, 18), _own, "generation"),
+        Meter("yard", "Depot", "Yard lights", lambda _: 0.3, _own, silent_for=timedelta(hours=3)),
     ]
     return [
         Meter(
@@ -121,6 +124,18 @@ def _mains() -> list[Meter]:
 
 def _ingest(db: database.Connection, rows: list[Row]) -> None:
     db.execute("select metering.ingest('default', %s)", [json.dumps(rows)])
+
+
+def _swap(db: database.Connection, meter: Meter, rows: list[Row]) -> None:
+    """These rows come from a new meter, whose register starts at zero."""
+    start = rows[0]["energy_imported_kwh"]
+    meter.imported -= start
+    for row in rows:
+        row["energy_imported_kwh"] = round(row["energy_imported_kwh"] - start, 3)
+    db.execute(
+        "select metering.correct('default', 'replace_meter', %s, %s, %s, author => 'demo')",
+        ["The meter was swapped for a calibrated one.", meter.device, rows[0]["time"]],
+    )
 
 
 def _catch_up(db: database.Connection, meter: Meter, parent: str | None, first_day: date) -> None:
@@ -144,6 +159,8 @@ def _catch_up(db: database.Connection, meter: Meter, parent: str | None, first_d
         rows.append(rows[-33] | {"active_power_kw": 99.9, "source": "resent"})
     elif not last and meter.device == "depot-main":
         del rows[600:612]  # So that last month's bill has something to own up to.
+    elif not last and meter.device == "ovens":
+        _swap(db, meter, rows[-300:])
     _ingest(db, rows)
 
 
@@ -156,6 +173,7 @@ def _set_up(url: str) -> list[Meter]:
                 _catch_up(db, meter, None if meter is main else main.device, first_day)
                 meters.append(meter)
         set_tariffs(db, first_day)
+        db.execute("select alert.evaluate('default')")
     return meters
 
 

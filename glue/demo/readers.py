@@ -42,6 +42,21 @@ def _passage(tick: int) -> tuple[str, dict[str, Any]]:
     return device, zebra_read(basket_epc(serial + 1), moment, tick)
 
 
+def stray(db: database.Connection) -> None:
+    """Once, the dock's reader hears a basket through a wall, and a correction ignores that read."""
+    if db.execute("select from tracking.corrections where action = 'ignore_reads'").rowcount:
+        return
+    epc, moment = basket_epc(1), datetime.now(UTC) - timedelta(minutes=5)
+    read = {"epc": epc, "time": moment.isoformat(), "antenna": 2, "rssi": -81}
+    with db.transaction():
+        db.execute("select iot.ingest_tag_reads('default', 'dock-1', %s)", [json.dumps([read])])
+        db.execute(
+            "select tracking.correct('default', 'ignore_reads', 'It was read through the wall.',"
+            " 'demo', epc => %s, device => 'dock-1', since => %s, until => %s)",
+            [epc, moment, moment + timedelta(microseconds=1)],
+        )
+
+
 def _tick_now() -> int:
     return int(datetime.now(UTC).timestamp() / STEP.total_seconds() * BASKETS)
 
@@ -50,6 +65,7 @@ async def run(runtime: Runtime, ready: Ready) -> None:
     with database.connect(runtime.database_url, "demo") as db:
         for device, location in ROUND.items():
             db.execute("select tracking.map_device('default', %s, %s)", [device, location])
+        stray(db)
     ready({"Readers": ", ".join(f"waypost/default/reads/{device}" for device in ROUND)})
 
     antennas = {"radio_control": {"antennas": {"1": "connected", "2": "connected"}}}

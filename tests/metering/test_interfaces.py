@@ -162,19 +162,19 @@ def test_commands(db, cli):
 def test_the_demo_has_history_and_goes_on_from_it(db, service_url):
     demo._set_up(service_url)
     for meter in demo._set_up(service_url):
-        (row,) = meter.advance(demo.LIVE_STEP, until=meter.time + demo.LIVE_STEP)
+        (row,) = meter.advance(demo.LIVE_STEP, meter.time + demo.LIVE_STEP + meter.silent_for)
         query = "select accepted from metering.ingest_message('default', %s, %s)"
         assert db.value(query, meter.device, meter.message(row, meter.zone)) == 1
         query = "select energy_imported_kwh from metering.latest where device = %s"
         assert db.value(query, meter.device) == close(row["energy_imported_kwh"])
     assert db.value("select count(*) from metering.site_daily") >= 2 * 21
-    assert (
-        db.column(
-            "select device from metering.gaps union all select device from metering.conflicts"
-        )
-        == ["washer"] * 2
-    )
-    assert not db.value("select bool_or(has_reset) from metering.monthly")
+    assert db.column("select device from metering.gaps order by 1") == ["depot-main", "washer"]
+    assert db.column("select device from metering.conflicts") == ["washer"]
+    assert db.rows("select action, device from metering.corrections") == [
+        ("replace_meter", "ovens")
+    ]
+    assert ("silent_meter", "yard") in db.rows("select rule, subject from alert.alerts")
+    assert db.column("select device from metering.monthly where has_reset") == ["ovens"]
 
 
 def kwh(client, **query):
