@@ -17,16 +17,17 @@ from litestar.response import Stream
 from waypost.api.shapes import Page
 
 T = TypeVar("T", bound=msgspec.Struct)
+R = TypeVar("R")
 
 Format = Annotated[
     Literal["json", "csv"],
     QueryParameter(description="CSV holds all that is left of the list, whatever the limit."),
 ]
 # Fetches the page of a size that comes after a key.
-Fetch = Callable[[str | None, int], Awaitable[Page[T]]]
+Fetch = Callable[[str | None, int], Awaitable[Page[R]]]
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
-_PAGE_SIZE = 1000
+PAGE_SIZE = 1000
 
 
 @dataclass
@@ -42,7 +43,7 @@ class AlsoCsv(spec.Operation):
 
 def cell(value: object) -> object:
     """Text that a spreadsheet would take for a formula gets a leading apostrophe."""
-    if isinstance(value, list):
+    if isinstance(value, dict | list):
         return json.dumps(value, ensure_ascii=False)
     if isinstance(value, str) and value.lstrip(" ").startswith(_FORMULA_STARTS):
         return f"'{value}"
@@ -57,27 +58,38 @@ def _lines(rows: Iterable[Iterable[object]]) -> str:
     return text.getvalue()
 
 
-def _download(name: str, shape: type[T], first: Page[T], fetch: Fetch[T] | None) -> Response[Any]:
+def download(
+    name: str,
+    heading: Iterable[str],
+    first: Page[R],
+    fetch: Fetch[R] | None,
+    cells: Callable[[R], Iterable[object]],
+) -> Response[Any]:
+    """The caller fetches the first page, so that an error is known before anything is sent."""
+
     # A connection is held for one page at a time, so a slow reader starves nobody.
     async def chunks() -> AsyncIterator[str]:
-        yield _lines([shape.__struct_fields__])
+        yield _lines([heading])
         page = first
         while True:
-            yield _lines(map(msgspec.structs.astuple, page.items))
+            yield _lines(map(cells, page.items))
             if fetch is None or page.next is None:
                 return
-            page = await fetch(page.next, _PAGE_SIZE)
+            page = await fetch(page.next, PAGE_SIZE)
 
     headers = {"Content-Disposition": f'attachment; filename="{name}.csv"'}
     return Stream(chunks(), media_type="text/csv", headers=headers)
 
 
+def _download(name: str, shape: type[T], first: Page[T], fetch: Fetch[T] | None) -> Response[Any]:
+    return download(name, shape.__struct_fields__, first, fetch, msgspec.structs.astuple)
+
+
 async def paged(
     name: str, shape: type[T], fetch: Fetch[T], format: str, after: str | None, limit: int
 ) -> Response[Page[T]]:
-    """The first page is fetched before anything is sent, so that an error is still an error."""
     if format == "csv":
-        return _download(name, shape, await fetch(after, _PAGE_SIZE), fetch)
+        return _download(name, shape, await fetch(after, PAGE_SIZE), fetch)
     return Response(await fetch(after, limit))
 
 

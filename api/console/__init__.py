@@ -9,12 +9,11 @@ from litestar.static_files import create_static_files_router
 
 from waypost.api.console import guard
 from waypost.api.console.failures import failure_page
+from waypost.api.console.forms import MAX_FORM_BYTES
 from waypost.api.console.security import ROOT
 from waypost.discovery import modules_in
 
 __all__ = ["failure_page", "owns", "router"]
-
-MAX_FORM_BYTES = 64 << 10
 
 
 def owns(path: str) -> bool:

@@ -39,7 +39,7 @@ def failure_page(request: security.AnyRequest, error: Exception) -> Answer:
     }
     visit: Visit | None = request.scope.get("state", {}).get("visit")
     if visit and "role" in visit.frame:
-        page = visit.page("failure", **context)
+        page = visit.page("failure" if visit.typed is None else "form", **context)
     else:
         html = render("failure_alone", visit=visit, **context)
         page = Response(html, media_type="text/html", headers=security.headers())

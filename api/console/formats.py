@@ -10,11 +10,11 @@ DASH = "–"
 
 _TONES = {
     "good": "ok idle working returned verified active landed pushing up",
-    "info": "shipped packed assigned admin retrying new partly_returned",
-    "warn": "quiet silent unmapped unknown low_battery unverified never_heard inferred "
-    "written_off partial throttled uncalibrated",
+    "info": "shipped packed assigned admin acknowledged retrying new partly_returned",
+    "warn": "warning open quiet silent unmapped unknown low_battery unverified never_heard "
+    "inferred written_off partial throttled uncalibrated",
     "bad": "error offline stuck dead mismatch presumed_lost failed failing unauthorized "
-    "rejected impostor",
+    "rejected impostor critical",
 }
 _TONE_OF = {state: tone for tone, states in _TONES.items() for state in states.split()}
 
@@ -46,13 +46,15 @@ def duration(span: timedelta | None) -> str:
     return f"{minutes} min" if minutes else f"{seconds} s"
 
 
-def moment(value: datetime | None) -> str:
+def moment(value: datetime | None, seconds: bool = False) -> str:
     """In UTC; the console's script rewrites it in the browser's zone."""
     if value is None:
         return DASH
     utc = value.astimezone(UTC)
-    return Markup('<time datetime="{}" data-local>{} UTC</time>').format(
-        utc.isoformat(timespec="seconds"), f"{utc:%Y-%m-%d %H:%M:%S}"
+    return Markup('<time datetime="{}" data-local="{}">{} UTC</time>').format(
+        utc.isoformat(timespec="seconds"),
+        "exact" if seconds else "brief",
+        f"{utc:%Y-%m-%d %H:%M:%S}",
     )
 
 
@@ -76,6 +78,10 @@ def sentence(text: str) -> str:
     return f"{first}{text[1:].rstrip('.')}."
 
 
+def offset(span: timedelta) -> str:
+    return f"{'−' if span < timedelta(0) else '+'}{duration(span)}"
+
+
 def badge(state: str) -> Markup:
     return Markup('<span class="badge {}">{}</span>').format(_TONE_OF.get(state, ""), words(state))
 
@@ -86,5 +92,5 @@ def dash(value: object) -> object:
 
 FILTERS: dict[str, Callable[..., Any]] = {
     each.__name__: each
-    for each in (number, plural, duration, moment, ago, words, sentence, badge, dash)
+    for each in (number, plural, duration, offset, moment, ago, words, sentence, badge, dash)
 }

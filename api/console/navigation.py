@@ -1,21 +1,18 @@
 """The sections in the side bar, and the tabs of each."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 
 class Tab(NamedTuple):
     label: str
     path: str
-    admin_only: bool = False
 
 
 class Section(NamedTuple):
-    """`per_tenant` is whether its pages show one tenant, and so offer to switch."""
-
     label: str
     icon: str
-    tabs: tuple[Tab, ...]
-    per_tenant: bool = True
+    tabs: list[Tab]
 
 
 class Menu(NamedTuple):
@@ -24,94 +21,70 @@ class Menu(NamedTuple):
     tab: Tab
 
 
-def _alone(label: str, icon: str, path: str, per_tenant: bool = True) -> Section:
-    return Section(label, icon, (Tab(label, path),), per_tenant)
+def _section(label: str, icon: str, root: str, tabs: dict[str, str] | None = None) -> Section:
+    paths = tabs or {label: ""}
+    return Section(label, icon, [Tab(name, root + path) for name, path in paths.items()])
 
 
-_COMMON = (
-    _alone("Dashboards", "chart", "/dashboards", per_tenant=False),
-    _alone("Dead letters", "inbox", "/dead-letters", per_tenant=False),
-    Section(
-        "Settings",
-        "sliders",
-        (
-            Tab("Your account", "/settings/account"),
-            Tab("Operators", "/settings/operators", admin_only=True),
-            Tab("Tokens", "/settings/tokens", admin_only=True),
-            Tab("Brand and Grafana", "/settings/appearance", admin_only=True),
-            Tab("Configuration", "/settings/configuration", admin_only=True),
-        ),
-    ),
-)
-_SECTIONS = {
-    "site": (
-        _alone("Overview", "pulse", ""),
-        Section(
-            "Tracking",
-            "box",
-            (
-                Tab("Stock", "/tracking"),
-                Tab("Baskets", "/tracking/baskets"),
-                Tab("Loads", "/tracking/loads"),
-                Tab("Outstanding", "/tracking/outstanding"),
-                Tab("Exceptions", "/tracking/exceptions"),
-                Tab("Readers", "/tracking/readers"),
-            ),
-        ),
-        Section(
-            "Beacons",
-            "radio",
-            (
-                Tab("Businesses", "/beacons"),
-                Tab("Hardware", "/beacons/hardware"),
-                Tab("Shards", "/beacons/shards"),
-            ),
-        ),
-        Section(
-            "Energy",
-            "bolt",
-            (
-                Tab("Sites", "/energy"),
-                Tab("Meters", "/energy/meters"),
-                Tab("Gaps", "/energy/gaps"),
-                Tab("Conflicts", "/energy/conflicts"),
-                Tab("Anomalies", "/energy/anomalies"),
-                Tab("Corrections", "/energy/corrections"),
-                Tab("Imports", "/energy/imports"),
-                Tab("Hub link", "/energy/link"),
-            ),
-        ),
-        Section(
-            "Cost",
-            "receipt",
-            (
-                Tab("Bills", "/energy/bills"),
-                Tab("Demand", "/energy/demand"),
-                Tab("Rates", "/energy/rates"),
-            ),
-        ),
-        *_COMMON,
-    ),
-    # A hub has no sites of its own: its energy pages are reached from a customer.
-    "hub": (
-        _alone("Fleet", "pulse", "", per_tenant=False),
-        _alone("Customers", "people", "/customers", per_tenant=False),
-        _alone("Batches", "layers", "/batches", per_tenant=False),
-        *_COMMON,
-    ),
+_ALERTS = {"Alerts": "", "Rules": "/rules", "Channels": "/channels", "Webhooks": "/webhooks"}
+_TRACKING = {
+    "Stock": "",
+    "Baskets": "/baskets",
+    "Loads": "/loads",
+    "Manifests": "/manifests",
+    "Outstanding": "/outstanding",
+    "Exceptions": "/exceptions",
+    "Corrections": "/corrections",
+    "Readers": "/readers",
+    "Raw reads": "/reads",
 }
+_BEACONS = {"Businesses": "", "Hardware": "/hardware", "Shards": "/shards"}
+_ENERGY = {
+    "Sites": "",
+    "Meters": "/meters",
+    "Gaps": "/gaps",
+    "Conflicts": "/conflicts",
+    "Anomalies": "/anomalies",
+    "Corrections": "/corrections",
+    "Imports": "/imports",
+    "Hub link": "/link",
+}
+_COST = {"Bills": "/bills", "Demand": "/demand", "Rates": "/rates"}
+_MESSAGES = {"Routes": "/routes", "Mappings": "/mappings", "Try a message": "/try"}
+_SETTINGS = {
+    "Your account": "/account",
+    "Operators": "/operators",
+    "Tokens": "/tokens",
+    "Tenants": "/tenants",
+    "Tenant settings": "/values",
+    "Brand and Grafana": "/appearance",
+    "Configuration": "/configuration",
+    "Audit trail": "/audit",
+}
+_SECTIONS = [
+    _section("Overview", "pulse", ""),
+    _section("Alerts", "bell", "/alerts", _ALERTS),
+    _section("Customers", "people", "", {"Customers": "/customers", "Cost": "/costs"}),
+    _section("Batches", "layers", "/batches"),
+    _section("Tracking", "box", "/tracking", _TRACKING),
+    _section("Beacons", "radio", "/beacons", _BEACONS),
+    _section("Energy", "bolt", "/energy", _ENERGY),
+    _section("Cost", "receipt", "/energy", _COST),
+    _section("Dashboards", "chart", "/dashboards"),
+    _section("Messages", "route", "/messages", _MESSAGES),
+    _section("Dead letters", "inbox", "/dead-letters"),
+    _section("Settings", "sliders", "/settings", _SETTINGS),
+]
 
 
-def menu(mode: str, path: str, is_admin: bool) -> Menu:
+def menu(path: str, is_offered: Callable[[str], bool]) -> Menu:
     """The current tab is the one with the longest path that this page's path starts with."""
-    sections = [
-        section._replace(tabs=tuple(t for t in section.tabs if is_admin or not t.admin_only))
-        for section in _SECTIONS[mode]
-    ]
-    if mode == "hub" and path.startswith("/energy"):
-        path = "/customers"
+    sections = [s._replace(tabs=[t for t in s.tabs if is_offered(t.path)]) for s in _SECTIONS]
+    sections = [section for section in sections if section.tabs]
+    tabs = [(section, tab) for section in sections for tab in section.tabs]
     section, tab = max(
-        ((s, t) for s in sections for t in s.tabs if f"{path}/".startswith(f"{t.path}/")),
+        (found for found in tabs if f"{path}/".startswith(f"{found[1].path}/")),
         key=lambda found: len(found[1].path),
+        default=(_SECTIONS[0], _SECTIONS[0].tabs[0]),
     )
     return Menu(sections, section, tab)

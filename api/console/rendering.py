@@ -1,14 +1,16 @@
 """The templates, and what they may call."""
 
 import hashlib
+import json
 import re
 import shlex
+from datetime import timedelta
 from pathlib import Path
 
 import jinja2
 from markupsafe import Markup, escape
 
-from waypost.api.console import charts, formats, snapshot
+from waypost.api.console import charts, fields, formats, snapshot
 from waypost.api.console.security import ROOT
 
 
@@ -39,7 +41,9 @@ _TEMPLATES = jinja2.Environment(
     lstrip_blocks=True,
     auto_reload=False,
 )
-_TEMPLATES.globals.update(assets=_asset_addresses(), plot=charts.plot, root=ROOT)
+_TEMPLATES.globals.update(
+    assets=_asset_addresses(), plot=charts.plot, root=ROOT, Field=fields.Field
+)
 _TEMPLATES.filters.update(
     formats.FILTERS,
     labelled=_labelled,
@@ -48,7 +52,9 @@ _TEMPLATES.filters.update(
     # The value of a parameter in the page's address.
     given=lambda name, visit: visit.request.query_params.get(name, ""),
     fingerprint=lambda value: _fingerprint(repr(value).encode()),
-    paired=lambda values: [(value, value) for value in values],
+    # The end of a span that takes in a moment and nothing after it.
+    just_after=lambda moment: moment + timedelta(microseconds=1),
+    json=lambda value: json.dumps(value, ensure_ascii=False),
 )
 
 

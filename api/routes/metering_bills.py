@@ -97,6 +97,7 @@ class BillDoubt(msgspec.Struct):
     since: datetime
     until: datetime
     kwh: float | None
+    meaning: str
 
 
 class Bill(msgspec.Struct):

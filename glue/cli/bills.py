@@ -1,6 +1,7 @@
 """waypost bills"""
 
 import json
+from collections.abc import Callable
 from datetime import datetime
 from decimal import Decimal
 from typing import Any
@@ -8,9 +9,9 @@ from zoneinfo import ZoneInfo
 
 import click
 
+from waypost.cli.authors import Command
 from waypost.cli.base import cli, json_option, plain, print_rows, tenant_option, with_target
 from waypost.cli.tariffs import device_option, fetch, site_option
-from waypost.doubts import DOUBTS
 from waypost.postgres.target import Target
 
 _NONE = 'No bills. A site or a meter needs a tariff: see "waypost tariffs assignments".'
@@ -18,7 +19,7 @@ _LINE = ("item", "quantity", "unit", "price", "share", "amount")
 _MOST_DOUBTS = 20
 
 
-def month_option(name: str, help: str) -> Any:
+def month_option(name: str, help: str) -> Callable[[Command], Command]:
     return click.option(
         name,
         metavar="YYYY-MM",
@@ -97,7 +98,7 @@ def _print_bill(bill: dict[str, Any]) -> None:
     for doubt in bill["doubts"][:_MOST_DOUBTS]:
         meter = f" ({plain(doubt['device'])})" if doubt["device"] else ""
         span = f"{clock(doubt['since'])} to {clock(doubt['until'])}"
-        click.echo(f"{span}{meter}: {DOUBTS[doubt['kind']]}")
+        click.echo(f"{span}{meter}: {doubt['meaning']}")
     if (more := len(bill["doubts"]) - _MOST_DOUBTS) > 0:
         click.echo(f"And {more} more; --json lists them all.")
     click.echo()

@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import IO, Any
 
 import click
-import yaml
 from psycopg.types.json import Jsonb
 
+from waypost import mapping_text
 from waypost.cli.base import (
     call,
     cli,
@@ -19,14 +19,9 @@ from waypost.cli.base import (
     tenant_option,
     with_target,
 )
-from waypost.errors import WaypostError
 from waypost.postgres import database
 from waypost.postgres.target import Target
 
-# The order in which a definition is printed.
-_KEYS = ["kind", "description", "format", "recognize", "pass_over", "groups", "items", "rules"]
-_RULE_KEYS = ["field", "topic", "operator", "from", "path", "pattern"]
-_MAX_DEFINITION_BYTES = 1 << 18
 # Enough of a payload for the database to see that it is past the limit.
 _MAX_PAYLOAD_BYTES = (4 << 20) + 1
 # The kinds whose handlers keep single events as dead letters.
@@ -65,13 +60,7 @@ def show_mapping(target: Target, name: str, tenant: str, as_json: bool) -> None:
         row = db.execute(query, [tenant, name]).fetchone()
     if not row:
         raise click.ClickException('There is no such mapping. See "waypost mappings list".')
-    definition = _ordered(row["definition"], _KEYS)
-    definition["rules"] = [_ordered(rule, _RULE_KEYS) for rule in definition["rules"]]
-    click.echo(
-        json.dumps(definition, indent=2)
-        if as_json
-        else yaml.safe_dump(definition, sort_keys=False, width=1000).rstrip()
-    )
+    click.echo(mapping_text.write(row["definition"], as_json))
 
 
 @mappings.command("add")
@@ -199,28 +188,6 @@ def _print_trial(rows: list[dict[str, Any]]) -> None:
 
 def _save(db: database.Connection, tenant: str, name: str, file: Path) -> None:
     with click.open_file(file, "rb") as stream:
-        content = stream.read(_MAX_DEFINITION_BYTES + 1)
-    try:
-        if len(content) > _MAX_DEFINITION_BYTES:
-            raise ValueError("it is over 256 KiB")
-        definition = _parse(content)
-    except (yaml.YAMLError, ValueError, RecursionError) as error:
-        raise WaypostError(
-            f"{file} is not a mapping in YAML or JSON: {' '.join(str(error).split())}",
-            'In YAML, put a path or a pattern in single quotes. See "waypost mappings show p1".',
-        ) from None
+        content = stream.read(mapping_text.MAX_BYTES + 1)
+    definition = mapping_text.parse(content, str(file))
     db.execute("select core.set_mapping(%s, %s, %s)", [tenant, name, Jsonb(definition)])
-
-
-def _parse(content: bytes) -> Any:
-    """Every YAML value is read as text, so that a topic such as 0123 or "on" stays as written."""
-    try:
-        return json.loads(content)
-    except ValueError:
-        if any(isinstance(event, yaml.AliasEvent) for event in yaml.parse(content)):
-            raise ValueError("it has an alias") from None
-        return yaml.load(content, yaml.BaseLoader)
-
-
-def _ordered(values: dict[str, Any], first: list[str]) -> dict[str, Any]:
-    return {key: values[key] for key in [*first, *values] if key in values}

@@ -32,12 +32,14 @@ def _ask_for_password() -> str:
 @click.argument("name")
 @click.option("--role", type=ROLES, default="admin", show_default=True)
 @click.option("--no-password", is_flag=True, help='They sign in by "waypost operators link".')
+@click.option("--tenant", "tenants", multiple=True, help="Limit them to this tenant. Repeatable.")
 @with_target
-def add(target: Target, name: str, role: str, no_password: bool) -> None:
+def add(target: Target, name: str, role: str, no_password: bool, tenants: tuple[str, ...]) -> None:
     """Add an operator. The password is asked for, or read from standard input."""
     password_hash = None if no_password else _ask_for_password()
     with target.connect("operators") as db:
-        db.execute("select console.add_operator(%s, %s, %s)", [name, role, password_hash])
+        query = "select console.add_operator(%s, %s, %s, %s)"
+        db.execute(query, [name, role, password_hash, list(tenants) or None])
     click.echo("Added.")
 
 
@@ -48,7 +50,27 @@ def list_operators(target: Target, as_json: bool) -> None:
     """List the operators."""
     with target.connect("operators") as db:
         rows = db.execute("select * from console.list_operators()").fetchall()
+    if not as_json:
+        rows = [row | {"tenants": _in_words(row["tenants"])} for row in rows]
     print_rows(rows, as_json, empty='No operators. "waypost operators add NAME" adds one.')
+
+
+def _in_words(tenants: list[str] | None) -> str:
+    return "(all)" if tenants is None else ", ".join(tenants) or "(none)"
+
+
+@operators.command("tenants")
+@click.argument("name")
+@click.argument("tenants", metavar="[TENANT]...", nargs=-1)
+@click.option("--all", "every", is_flag=True, help="Lift the limit.")
+@with_target
+def set_tenants(target: Target, name: str, tenants: tuple[str, ...], every: bool) -> None:
+    """Limit an operator to these tenants, in place of those that they had."""
+    if bool(tenants) == every:
+        raise click.UsageError("Give either the tenants or --all.")
+    with target.connect("operators") as db:
+        db.execute("select console.set_operator_tenants(%s, %s)", [name, list(tenants) or None])
+    click.echo("Changed.")
 
 
 @operators.command()

@@ -19,6 +19,8 @@ def default_folder(name: str) -> Path:
 
 
 def whoever_runs_this() -> str:
+    if named := os.environ.get("WAYPOST_AUTHOR"):
+        return named
     try:
         user = os.environ.get("SUDO_USER") or getpass.getuser()
     except (KeyError, OSError):  # A container may run under an id that has no name.

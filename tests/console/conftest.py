@@ -18,12 +18,14 @@ QUIET = [
 
 @pytest.fixture
 def link_for(db):
-    """Adds an operator, named after the role, and returns the path of their sign-in link."""
+    """Adds an operator, named after the role and tenant, and returns their sign-in link's path."""
 
-    def make(role="admin"):
-        if not db.rows("select from console.list_operators() where name = %s", role):
-            db.execute("select console.add_operator(%s, %s)", role, role)
-        return f"/console/enter?token={db.value('select console.issue_link(%s)', role)}"
+    def make(role="admin", tenant=None):
+        name = f"{role} of {tenant}" if tenant else role
+        if not db.rows("select from console.list_operators() where name = %s", name):
+            tenants = tenant and f"{{{tenant}}}"
+            db.execute("select console.add_operator(%s, %s, null, %s)", name, role, tenants)
+        return f"/console/enter?token={db.value('select console.issue_link(%s)', name)}"
 
     return make
 
@@ -33,10 +35,10 @@ def console(api_url, link_for):
     """Makes a client that is signed in with a role, or with None one that is not."""
     with ExitStack() as stack:
 
-        def make(role="admin", **options):
+        def make(role="admin", tenant=None, **options):
             client = stack.enter_context(Console(api_url, **options))
             if role:
-                assert client.get(link_for(role)).status_code == 303
+                assert client.get(link_for(role, tenant)).status_code == 303
             return client
 
         yield make

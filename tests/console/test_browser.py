@@ -101,9 +101,16 @@ def test_a_reader_is_mapped_in_one_step_and_its_basket_followed(db, admin):
     follow(admin, "Loads", named("load").upper(), scene.BASKET)
     dialog(admin, "Write off", "Write off", reason=named("reason"))
     says(admin, "Recorded as correction")
-    assert db.rows("select author, reason from tracking.corrections") == [
-        ("admin", named("reason"))
-    ]
+    made = "select author, reason from tracking.corrections where action = 'write_off'"
+    assert db.rows(made) == [("admin", named("reason"))]
+    follow(admin, "Corrections")
+    # A time is read in the zone that the form shows, which starts as the browser's.
+    dialog(admin, "Ignore reads", "Ignore", device="wash", since="2026-01-01T09:00", reason="test")
+    says(admin, "1 Jan 2026, 09:00")
+    since = "select since from tracking.corrections where action = 'ignore_reads'"
+    assert db.value(since) == datetime(2026, 1, 1, tzinfo=UTC)
+    dialog(admin, "Undo", "Undo", reason="wrong reader")
+    says(admin, "admin: wrong reader")
     follow(admin, "Outstanding", named("shop"))
     with admin.expect_download() as download:
         follow(admin, "CSV")
@@ -164,6 +171,16 @@ def test_beacons_and_energy(db, admin):
     follow(admin, "Its gaps")
     began = db.value("select started_at at time zone 'Asia/Tokyo' from metering.gaps")
     says(admin, f"{began:%Y, %H:%M}")
+
+    follow(admin, named("meter"))
+    dialog(admin, "Edit", "Save", name="Main", multiplier="-1")
+    expect(admin.get_by_role("dialog")).to_contain_text("Give a positive ratio")
+    admin.get_by_label("Multiplier").fill("40")
+    admin.keyboard.press("Enter")
+    expect(admin.get_by_role("heading", level=1)).to_have_text("Main")
+    follow(admin, "Alerts")
+    dialog(admin, "Acknowledge", "Acknowledge", note="on my way")
+    says(admin, "admin: on my way")
 
 
 def test_dead_letters_are_read_retried_and_discarded(db, admin):
@@ -247,7 +264,7 @@ def test_a_customers_life_on_the_hub(db, admin, grafana):
     dialog(admin, "Enable", "Enable")
     says(admin, "B1 is enabled")
     dialog(admin, "Decommission", "Delete for good", reason="left", typed="ACME")
-    says(admin, "not the customer's code")
+    says(admin, "Type B1 to confirm.")
     admin.get_by_label("Type B1").fill("B1")
     press(admin, "Delete for good")
     says(admin, "B1 is deleted")
@@ -256,8 +273,8 @@ def test_a_customers_life_on_the_hub(db, admin, grafana):
 
 @pytest.mark.parametrize("mode", ["site", "hub"])
 def test_no_page_is_wider_than_a_phone(db, admin, console, mode):
-    (scene.fill_site if mode == "site" else scene.fill_hub)(db)
-    answers = console().crawl()
+    scene.fill(db, mode)
+    answers = console().crawl(exports=False)
     pages = {
         a.partition("?")[0]: a for a, r in answers.items() if "html" in r.headers["content-type"]
     }

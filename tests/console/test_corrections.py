@@ -4,7 +4,6 @@ import json
 
 from playwright.sync_api import expect
 
-from tests.console.client import text_of
 from tests.metering.support import DAY, HOUR, START, add_meter, ingest, series
 
 RANGE = {"since": "2024-03-04", "until": "2024-03-05"}
@@ -47,8 +46,8 @@ def test_an_operator_takes_an_import_back(db, console):
     rows = json.dumps(series([1, 2]), default=str)
     db.execute("select metering._import_rows('default', %s, %s)", rows, number)
     admin = console()
-    admin.submit("/energy/undo-import", id=number, reason="another meter's", back="")
-    assert "admin: another meter's" in text_of(admin.open("/energy/imports"))
+    said = admin.did("/energy/imports", "/energy/imports/undo", reason="another meter's")
+    assert "admin: another meter's" in said
     assert db.rows("select from metering.measurements") == []
 
 

@@ -58,12 +58,12 @@ def statements_of(schema):
     return re.sub(r"(?s)--[^\n]*|'(?:[^']|'')*'|(\$(?!define)[a-z]+\$).*?\1", "", code)
 
 
-@pytest.mark.parametrize("schema", sorted({*SCHEMAS} - {"console"}))
+@pytest.mark.parametrize("schema", SCHEMAS)
 def test_parameters_go_by_their_names(schema):
     assert re.findall(r".*(?:\$\d|#variable_conflict).*", statements_of(schema)) == []
 
 
-@pytest.mark.parametrize("schema", sorted({*SCHEMAS} - {"console"}))
+@pytest.mark.parametrize("schema", SCHEMAS)
 def test_inserts_list_their_columns(schema):
     inserts = re.findall(r"insert into\s+([\w.]+)(?: as \w+)?\s*(\S)", statements_of(schema))
     assert [table for table, following in inserts if following != "("] == []

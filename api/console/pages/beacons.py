@@ -1,26 +1,14 @@
 """Businesses, their tables, the hardware on them, and the shard pool."""
 
-import msgspec
-from litestar import Router, get, post
-from litestar.params import FromPath, FromQuery, URLEncodedBody
+from litestar import Router, get
+from litestar.params import FromPath, FromQuery
 
-from waypost.api.console.listing import download
+from waypost.api.console.access import ONE_TENANT
+from waypost.api.console.fields import Field, hidden
+from waypost.api.console.forms import Form, call, query, routes
 from waypost.api.console.visit import Answer, Visiting
 
 MODES = ["site"]
-
-
-class Business(msgspec.Struct):
-    business_id: int
-    name: str
-
-
-class Table(msgspec.Struct):
-    name: str
-
-
-class Unit(msgspec.Struct):
-    hardware_id: str
 
 
 @get("/")
@@ -33,13 +21,6 @@ async def businesses(visit: Visiting, q: FromQuery[str] = "") -> Answer:
     return await visit.list_page("beacons/businesses", listing)
 
 
-@post("/businesses")
-async def add_business(visit: Visiting, data: URLEncodedBody[Business]) -> Answer:
-    query = "select console._add_business(%(tenant)s, %(business_id)s::bigint, %(name)s)"
-    await visit.rows(query, **msgspec.structs.asdict(data))
-    return visit.done(f"Added {data.name}.", visit.link(f"/beacons/businesses/{data.business_id}"))
-
-
 @get("/businesses/{business_id:int}")
 async def business(visit: Visiting, business_id: FromPath[int], q: FromQuery[str] = "") -> Answer:
     listing = visit.listing(
@@ -49,22 +30,10 @@ async def business(visit: Visiting, business_id: FromPath[int], q: FromQuery[str
         id=business_id,
         q=q,
     )
-    query = "select * from beacon.get_business(%(tenant)s, %(id)s::bigint)"
-    found = await visit.row(query, id=business_id)
-    return await visit.list_page("beacons/business", listing, business=found)
-
-
-@post("/businesses/{business_id:int}/tables")
-async def add_table(
-    visit: Visiting, business_id: FromPath[int], data: URLEncodedBody[Table]
-) -> Answer:
-    await visit.rows(
-        "select beacon.allocate_service_point_minor(%(tenant)s, %(id)s::bigint,"
-        " beacon.add_service_point(%(tenant)s, %(id)s::bigint, null, %(name)s))",
-        id=business_id,
-        name=data.name,
+    found = await visit.row(
+        "select * from beacon.get_business(%(tenant)s, %(id)s::bigint)", id=business_id
     )
-    return visit.done(f"Added {data.name}.", visit.link(f"/beacons/businesses/{business_id}"))
+    return await visit.list_page("beacons/business", listing, business=found)
 
 
 @get("/hardware")
@@ -90,22 +59,50 @@ async def unit(visit: Visiting, id: FromQuery[str]) -> Answer:
     return await visit.list_page("beacons/unit", listing, unit=found)
 
 
-@post("/hardware/retire")
-async def retire(visit: Visiting, data: URLEncodedBody[Unit]) -> Answer:
-    await visit.rows("select beacon.retire_hardware(%(tenant)s, %(id)s)", id=data.hardware_id)
-    address = visit.link("/beacons/hardware/unit", id=data.hardware_id)
-    return visit.done(f"Retired {data.hardware_id}.", address)
-
-
 @get("/shards")
 async def shards(visit: Visiting) -> Answer:
     rows = await visit.rows("select * from beacon.list_shards(%(tenant)s)")
-    return (
-        download("shards", rows) if visit.wants_csv else visit.page("beacons/shards", shards=rows)
-    )
+    return visit.table_page("beacons/shards", rows)
 
 
+_FORMS = routes(
+    Form(
+        "/businesses",
+        "Add a business",
+        call("console._add_business"),
+        [
+            Field("name"),
+            Field("business_id", "Id", "integer", help="The number that your own system uses."),
+        ],
+        submit="Add",
+        style="primary",
+        done="Added {name}.",
+        to="/beacons/businesses/{business_id}",
+    ),
+    Form(
+        "/tables",
+        "Add a table",
+        query("""select beacon.allocate_service_point_minor(
+            %(tenant)s, %(id)s, beacon.add_service_point(%(tenant)s, %(id)s, null, %(name)s)
+        )"""),
+        [hidden("id", "integer"), Field("name", help="It gets the next free minor.")],
+        submit="Add",
+        style="primary",
+        done="Added {name}.",
+    ),
+    Form(
+        "/hardware/retire",
+        "Retire",
+        call("beacon.retire_hardware"),
+        [hidden("hardware_id")],
+        title="Retire this beacon",
+        text="It leaves its table. It goes on advertising until it is switched off.",
+        style="danger",
+        done="Retired {hardware_id}.",
+    ),
+)
 router = Router(
     "/beacons",
-    route_handlers=[businesses, add_business, business, add_table, hardware, unit, retire, shards],
+    route_handlers=[businesses, business, hardware, unit, shards, *_FORMS],
+    opt=ONE_TENANT,
 )

@@ -10,9 +10,9 @@ from litestar import Router, get
 from litestar.exceptions import NotFoundException
 from litestar.params import FromQuery
 
+from waypost.api.console.access import ONE_TENANT
 from waypost.api.console.listing import download
 from waypost.api.console.visit import Answer, Visit, Visiting
-from waypost.doubts import DOUBTS
 
 
 async def _bills(
@@ -67,9 +67,7 @@ async def bill(
         local = datetime.fromisoformat(moment).astimezone(ZoneInfo(found[0]["time_zone"]))
         return f"{local:%a %d %b, %H:%M}"
 
-    return visit.page(
-        "bills/bill", bills=found, site=site, device=device, clock=clock, meanings=DOUBTS, **months
-    )
+    return visit.page("bills/bill", bills=found, site=site, device=device, clock=clock, **months)
 
 
-router = Router("/energy/bills", route_handlers=[bills, bill])
+router = Router("/energy/bills", route_handlers=[bills, bill], opt=ONE_TENANT)

@@ -1,28 +1,16 @@
 """A hub's customers, and their tokens."""
 
-import msgspec
-from litestar import Router, get, post
-from litestar.params import FromPath, FromQuery, URLEncodedBody
+from litestar import Router, get
+from litestar.params import FromQuery
 
-from waypost.api.console.formats import plural
+from waypost.api.console.access import ONE_TENANT
+from waypost.api.console.fields import REASON, Field, confirmation
+from waypost.api.console.forms import Form, query, revealing, routes
+from waypost.api.console.pages.alerts import open_alerts
 from waypost.api.console.pages.energy import METERS
 from waypost.api.console.visit import Answer, Visit, Visiting
 
 MODES = ["hub"]
-
-
-class Customer(msgspec.Struct):
-    code: str
-    name: str
-
-
-class Rotation(msgspec.Struct):
-    grace: str
-
-
-class Farewell(msgspec.Struct):
-    typed: str
-    reason: str
 
 
 @get("/")
@@ -36,72 +24,93 @@ async def customers(visit: Visiting, q: FromQuery[str] = "", status: FromQuery[s
     return await visit.list_page("hub/customers", listing)
 
 
-@get("/{code:str}")
-async def customer(visit: Visiting, code: FromPath[str]) -> Answer:
+async def customer_page(visit: Visit) -> Answer:
     return await visit.list_page(
         "hub/customer",
-        visit.listing(METERS, "device", tenant=code, site=None, q=""),
-        customer=await visit.row("select * from fleet.get_customer(%(code)s)", code=code),
+        visit.listing(METERS, "device", site=None, q=""),
+        alerts=await open_alerts(visit, visit.tenant),
+        customer=await visit.row("select * from fleet.get_customer(%(tenant)s)"),
         sites=await visit.rows(
-            "select * from metering.site_overview where tenant = %(code)s order by site", code=code
+            "select * from metering.site_overview where tenant = %(tenant)s order by site"
         ),
-        batches=await visit.rows(
-            "select * from console._list_batches(%(code)s, page_size => 5)", code=code
-        ),
+        batches=await visit.rows("select * from console._list_batches(%(tenant)s, page_size => 5)"),
     )
 
 
-def _show_token(visit: Visit, code: str, token: str) -> Answer:
-    address = f"{str(visit.request.base_url).rstrip('/')}/api/fleet/ingest"
-    return visit.page(
-        "secret",
-        title=f"Push token for {code}",
-        secret=token,
-        advice=f"At the site, set WAYPOST_FLEET_TOKEN to it and WAYPOST_FLEET_URL to {address}, "
-        "and restart Waypost.",
-        back=visit.link(f"/customers/{code}"),
-    )
+@get("/{tenant:str}", opt=ONE_TENANT)
+async def customer(visit: Visiting) -> Answer:
+    return await customer_page(visit)
 
 
-@post("/")
-async def register(visit: Visiting, data: URLEncodedBody[Customer]) -> Answer:
-    query = "select fleet.register_customer(%(code)s, %(name)s)"
-    return _show_token(visit, data.code, await visit.value(query, code=data.code, name=data.name))
-
-
-@post("/{code:str}/rotate")
-async def rotate(visit: Visiting, code: FromPath[str], data: URLEncodedBody[Rotation]) -> Answer:
-    query = "select fleet.rotate_token(%(code)s, %(grace)s)"
-    return _show_token(visit, code, await visit.value(query, code=code, grace=data.grace))
-
-
-@post("/{code:str}/disable")
-async def disable(visit: Visiting, code: FromPath[str]) -> Answer:
-    await visit.rows("select fleet.disable_customer(%(code)s)", code=code)
-    return visit.done(f"{code} is disabled.", visit.link(f"/customers/{code}"))
-
-
-@post("/{code:str}/enable")
-async def enable(visit: Visiting, code: FromPath[str]) -> Answer:
-    await visit.rows("select fleet.enable_customer(%(code)s)", code=code)
-    return visit.done(f"{code} is enabled.", visit.link(f"/customers/{code}"))
-
-
-@post("/{code:str}/decommission")
-async def decommission(
-    visit: Visiting, code: FromPath[str], data: URLEncodedBody[Farewell]
-) -> Answer:
-    gone = await visit.value(
-        "select console._decommission_customer(%(code)s, %(typed)s, %(reason)s)",
-        code=code,
-        typed=data.typed,
-        reason=f"{visit.frame['name']}: {data.reason}",
-    )
-    notice = f"{code} is deleted, with {plural(gone, 'reading')}."
-    return visit.done(notice, visit.link("/customers", tenant="default"))
-
-
-router = Router(
-    "/customers",
-    route_handlers=[customers, customer, register, rotate, disable, enable, decommission],
+_ADVICE = (
+    "At the site, set WAYPOST_FLEET_TOKEN to it and WAYPOST_FLEET_URL to {url}/api/fleet/ingest, "
+    "and restart Waypost."
 )
+_GRACE = {"0": "At once", "1 hour": "In an hour", "24 hours": "In a day", "7 days": "In a week"}
+# No customer's code is "-", so these paths hide no customer's page.
+_FORMS = routes(
+    Form(
+        "/",
+        "Register a customer",
+        revealing(
+            query("select fleet.register_customer(%(code)s, %(name)s)"),
+            "Push token for {code}",
+            _ADVICE,
+        ),
+        [Field("code", help="Such as ABC0001. It never changes."), Field("name")],
+        submit="Register",
+        style="primary",
+        to="/customers/{code}",
+    ),
+    Form(
+        "/-/rotate",
+        "Rotate",
+        revealing(
+            query("select fleet.rotate_token(%(tenant)s, %(grace)s)"),
+            "Push token for {tenant}",
+            _ADVICE,
+        ),
+        [Field("grace", "The present token stops working", "choice", choices=_GRACE)],
+        title="Rotate the push token of {tenant}",
+        submit="Rotate token",
+        opt=ONE_TENANT,
+    ),
+    Form(
+        "/-/rename",
+        "Rename",
+        query("select fleet.rename_customer(%(tenant)s, %(name)s)"),
+        [Field("name")],
+        title="Rename {tenant}",
+    ),
+    Form(
+        "/-/disable",
+        "Disable",
+        query("select fleet.disable_customer(%(tenant)s)"),
+        title="Disable {tenant}",
+        text="Its pushes are refused, and wait at the site. Its data and its token stay.",
+        style="danger",
+        done="{tenant} is disabled.",
+    ),
+    Form(
+        "/-/enable",
+        "Enable",
+        query("select fleet.enable_customer(%(tenant)s)"),
+        title="Enable {tenant}",
+        text="Its pushes are taken again.",
+        done="{tenant} is enabled.",
+    ),
+    Form(
+        "/-/decommission",
+        "Decommission",
+        query("select measurements from fleet.decommission_customer(%(tenant)s, %(reason)s)"),
+        [REASON, confirmation("tenant")],
+        title="Decommission {tenant}",
+        text="This deletes the customer with all its sites, meters and readings. It cannot be "
+        "undone.",
+        submit="Delete for good",
+        style="danger",
+        done="{tenant} is deleted. Readings deleted: {result:,}.",
+        to="/customers?tenant=default",
+    ),
+)
+router = Router("/customers", route_handlers=[customers, customer, *_FORMS])

@@ -9,6 +9,7 @@ from litestar import Router, get
 from litestar.exceptions import NotFoundException
 from litestar.params import FromQuery
 
+from waypost.api.console.access import ONE_TENANT
 from waypost.api.console.listing import download
 from waypost.api.console.pages.bills import months_around
 from waypost.api.console.visit import Answer, Visiting
@@ -127,4 +128,4 @@ async def demand(
     )
 
 
-router = Router("/", route_handlers=[demand])
+router = Router("/", route_handlers=[demand], opt=ONE_TENANT)

@@ -1,4 +1,4 @@
-"""A site's or a meter's energy over a range, and what is amiss with it. A hub shows these too."""
+"""Sites and meters, their energy over a range, and what is amiss with it. A hub shows these too."""
 
 import math
 from dataclasses import dataclass
@@ -10,6 +10,7 @@ from litestar.exceptions import NotFoundException
 from litestar.handlers import HTTPRouteHandler
 from litestar.params import FromQuery
 
+from waypost.api.console.access import ONE_TENANT
 from waypost.api.console.listing import download
 from waypost.api.console.visit import Answer, Visit, Visiting
 
@@ -22,6 +23,8 @@ METERS = """
         and strpos(lower(concat_ws(' ', o.device, d.name, o.site)), lower(%(q)s)) > 0
     order by o.device limit %(limit)s
 """
+_SITES = "select site from metering.sites where tenant = %(tenant)s order by site"
+_CHARTED_SITES = 4
 # For each grain: a bucket's name, and its tick.
 _LABELS = {"hour": ("%a %d %b, %H:%M", "%a %d"), "day": ("%a %d %b %Y", "%d %b")}
 _MONTH = ("%B %Y", "%b %Y")
@@ -70,6 +73,26 @@ def _energy_page(visit: Visit, template: str, charted: dict[str, Any], **more: o
     return visit.page(template, **charted, **more)
 
 
+@get("/")
+async def sites(visit: Visiting) -> Answer:
+    query = "select * from metering.site_overview where tenant = %(tenant)s order by site"
+    rows = await visit.rows(query)
+    week = Wanted(7, None, None)
+    names = [row["site"] for row in rows if row["last_measured_at"]][:_CHARTED_SITES]
+    weeks = {name: await chart_energy(visit, name, None, week) for name in names}
+    return visit.table_page("energy/sites", rows, weeks=weeks)
+
+
+@get("/meters")
+async def meters(visit: Visiting, q: FromQuery[str] = "") -> Answer:
+    return await visit.list_page(
+        "energy/meters",
+        visit.listing(METERS, "device", site=None, q=q.strip()),
+        sites=await visit.column(_SITES),
+        unknown=await visit.column("select console._list_unknown_meters(%(tenant)s)"),
+    )
+
+
 @get("/site")
 async def site(
     visit: Visiting,
@@ -85,6 +108,9 @@ async def site(
         "energy/site",
         charted,
         site=await visit.row(query, name=name),
+        details=await visit.row(
+            "select * from metering.sites where tenant = %(tenant)s and site = %(name)s", name=name
+        ),
         page=await visit.listing(METERS, "device", site=name, q="").page(),
     )
 
@@ -109,7 +135,14 @@ async def meter(
     if not found:
         raise NotFoundException(f'there is no meter "{device}"')
     charted = await chart_energy(visit, found[0]["site"], device, Wanted(days, since, until))
-    return _energy_page(visit, "energy/meter", charted, meter=found[0])
+    neighbours = await visit.column(
+        "select device from metering.devices"
+        " where tenant = %(tenant)s and site = %(site)s and device <> %(device)s order by device",
+        site=found[0]["site"],
+        device=device,
+    )
+    choices = {"site": await visit.column(_SITES), "parent": neighbours}
+    return _energy_page(visit, "energy/meter", charted, meter=found[0], choices=choices)
 
 
 def listing_page(
@@ -132,7 +165,9 @@ def listing_page(
 router = Router(
     "/energy",
     route_handlers=[
+        sites,
         site,
+        meters,
         meter,
         listing_page("/gaps", "gaps", "metering.list_gaps"),
         listing_page("/conflicts", "conflicts", "metering.list_conflicts"),
@@ -140,4 +175,5 @@ router = Router(
         listing_page("/corrections", "corrections", "metering.list_corrections", "correction_id"),
         listing_page("/corrections/revised", "revised", "metering.list_revised_totals"),
     ],
+    opt=ONE_TENANT,
 )

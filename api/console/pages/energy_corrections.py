@@ -1,70 +1,102 @@
 """Correcting a meter, and taking that or an import back. Only a site does this."""
 
-from datetime import datetime, timedelta
+from litestar import Router
 
-import msgspec
-from litestar import Router, post
-from litestar.params import URLEncodedBody
-
-from waypost.api.console import security
+from waypost.api.console.access import ONE_TENANT
+from waypost.api.console.fields import REASON, Field, hidden
+from waypost.api.console.forms import Form, call, routes
 from waypost.api.console.pages.energy import listing_page
-from waypost.api.console.visit import Answer, Visiting
 
 MODES = ["site"]
 
 
-class Justified(msgspec.Struct):
-    reason: str
-    back: str
-
-
-class Correction(Justified):
-    """`last_at` is the time of the last reading that it applies to."""
-
-    action: str
-    device: str
-    since: datetime
-    last_at: datetime | None = None
-    field: str | None = None
-    value: float | None = None
-
-
-class Undo(Justified):
-    id: int
-
-
-@post("/correct")
-async def correct(visit: Visiting, data: URLEncodedBody[Correction]) -> Answer:
-    number = await visit.value(
-        "select metering.correct(%(tenant)s, %(action)s, %(reason)s, %(device)s, %(since)s,"
-        " %(last_at)s::timestamptz + %(instant)s, field => %(field)s, value => %(value)s,"
-        " author => %(author)s)",
-        author=visit.frame["name"],
-        instant=timedelta(microseconds=1),
-        **msgspec.structs.asdict(data),
+def _correction(
+    action: str, label: str, title: str, text: str, *fields: Field, path: str = ""
+) -> Form:
+    return Form(
+        f"/corrections/{path or action}",
+        label,
+        call("metering.correct", action=action),
+        [hidden("device"), *fields, REASON],
+        title=title,
+        text=text,
+        done="Recorded as correction {result}.",
     )
-    return visit.done(f"Recorded as correction {number}.", security.local_path(data.back))
 
 
-@post("/undo")
-async def undo(visit: Visiting, data: URLEncodedBody[Undo]) -> Answer:
-    await visit.rows(
-        "select metering.undo_correction(%(tenant)s, %(id)s::bigint, %(reason)s, %(author)s)",
-        author=visit.frame["name"],
-        **msgspec.structs.asdict(data),
-    )
-    return visit.done(f"Correction {data.id} is undone.", security.local_path(data.back))
-
-
-@post("/undo-import")
-async def undo_import(visit: Visiting, data: URLEncodedBody[Undo]) -> Answer:
-    await visit.rows(
-        "select metering.undo_import(%(tenant)s, %(id)s::bigint, %(reason)s, %(author)s)",
-        author=visit.frame["name"],
-        **msgspec.structs.asdict(data),
-    )
-    return visit.done(f"Import {data.id} is taken back.", security.local_path(data.back))
-
-
+_AT = hidden("since", "time")
+_SPAN = [
+    Field("since", "From", "time", optional=True, help="If empty, from the first reading."),
+    Field("until", "Until just before", "time", optional=True, help="If empty, with no end."),
+    Field(
+        "field",
+        "Only this field",
+        "choice",
+        optional=True,
+        choices={
+            "active_power_kw": "Power",
+            "energy_imported_kwh": "Import register",
+            "energy_exported_kwh": "Export register",
+            "interval_imported_kwh": "Import of each interval",
+            "interval_exported_kwh": "Export of each interval",
+        },
+    ),
+]
+_EXCLUDED = "The totals are worked out as if they had never come."
+_REPLACED = "The step from the old meter's register to the new one's counts nothing."
+_FORMS = routes(
+    _correction("exclude", "Exclude readings", "Exclude readings of {device}", _EXCLUDED, *_SPAN),
+    _correction(
+        "scale",
+        "Scale readings",
+        "Scale readings of {device}",
+        "Their power and energy are multiplied by the factor.",
+        Field("factor", kind="number", help="Such as 0.001 for Wh that were sent as kWh."),
+        *_SPAN,
+    ),
+    _correction(
+        "replace_meter",
+        "Meter replaced",
+        "Declare {device} replaced",
+        _REPLACED,
+        Field("since", "The new meter's first reading", "time"),
+    ),
+    _correction(
+        "exclude",
+        "Exclude",
+        "Exclude these values of {device}",
+        _EXCLUDED,
+        *(_AT, hidden("until", "time"), hidden("field")),
+        path="exclude_anomaly",
+    ),
+    _correction(
+        "replace_meter", "New meter", "Declare {device} replaced", _REPLACED, _AT, path="new_meter"
+    ),
+    _correction(
+        "take_other",
+        "Take other",
+        "Take {value} for {device}",
+        "It counts in place of the value that came first.",
+        *(_AT, hidden("field"), hidden("value", "number")),
+    ),
+    Form(
+        "/corrections/undo",
+        "Undo",
+        call("metering.undo_correction"),
+        [hidden("correction_id", "integer"), REASON],
+        title="Undo correction {correction_id}",
+        text="The totals are worked out again without it.",
+        done="Correction {correction_id} is undone.",
+    ),
+    Form(
+        "/imports/undo",
+        "Take back",
+        call("metering.undo_import"),
+        [hidden("import_id", "integer"), REASON],
+        title="Take import {import_id} back",
+        text="What it replaced returns, and what also came another way stays.",
+        done="Import {import_id} is taken back.",
+    ),
+)
 imports = listing_page("/imports", "imports", "metering.list_imports", "import_id")
-router = Router("/energy", route_handlers=[correct, undo, imports, undo_import])
+router = Router("/energy", route_handlers=[imports, *_FORMS], opt=ONE_TENANT)

@@ -1,9 +1,15 @@
 """A hub's headline figures, and the batches that came to it."""
 
+from datetime import date
+
 from litestar import Router, get
 from litestar.params import FromQuery
 from psycopg.rows import DictRow
 
+from waypost.api.console.access import INSTALLATION, ONE_TENANT
+from waypost.api.console.pages.alerts import open_alerts
+from waypost.api.console.pages.bills import months_around
+from waypost.api.console.pages.customers import customer_page
 from waypost.api.console.visit import Answer, Visiting
 
 MODES = ["hub"]
@@ -24,6 +30,8 @@ def _in_fitting_unit(lag: list[DictRow]) -> tuple[str, list[DictRow]]:
 
 @get("/")
 async def headline(visit: Visiting) -> Answer:
+    if visit.is_limited:
+        return await customer_page(visit)
     lag = await visit.rows("select * from fleet.hourly_lag order by hour")
     unit, lag_in_unit = _in_fitting_unit(lag)
     return visit.page(
@@ -33,6 +41,7 @@ async def headline(visit: Visiting) -> Answer:
         unit=unit,
         lag_in_unit=lag_in_unit,
         hours=_HOURS,
+        alerts=await open_alerts(visit, None),
         problems=await visit.rows("select * from core.list_problems()"),
         troubled=await visit.rows("""
             select c.* from unnest(array['failing', 'silent', 'new']) s,
@@ -48,10 +57,24 @@ async def batches(
     listing = visit.listing(
         "select * from console._list_batches(%(customer)s, %(troubled)s, %(after)s, %(limit)s)",
         "received_at",
-        customer=customer or None,
+        customer=visit.among(customer),
         troubled=bool(troubled),
     )
     return await visit.list_page("hub/batches", listing)
 
 
-router = Router("/", route_handlers=[headline, batches])
+@get("/costs", opt=INSTALLATION)
+async def costs(
+    visit: Visiting, month: FromQuery[date | None] = None, q: FromQuery[str] = ""
+) -> Answer:
+    months = months_around(month or await visit.value("select current_date"))
+    listing = visit.listing(
+        "select * from fleet.list_costs(%(month)s, %(q)s, %(after)s, %(limit)s)",
+        "page_key",
+        month=months["month"],
+        q=q.strip() or None,
+    )
+    return await visit.list_page("hub/costs", listing, **months)
+
+
+router = Router("/", route_handlers=[headline, batches, costs], opt=ONE_TENANT)

@@ -1,91 +1,151 @@
 """Operators' accounts."""
 
-import msgspec
-from litestar import Router, get, post
-from litestar.params import URLEncodedBody
+from litestar import Router, get
 
 from waypost.api.console import passwords
+from waypost.api.console.access import ADMIN, OWN_ACCOUNT
+from waypost.api.console.fields import Field, hidden
+from waypost.api.console.forms import Form, Values, query, revealing, routes
 from waypost.api.console.visit import Answer, Visit, Visiting
-from waypost.sign_in import link_to
+from waypost.errors import WaypostError
+from waypost.sign_in import SHORTEST, link_to
+
+_NEEDS_PASSWORD = "select console._needs_current_password(%(session)s)"
 
 
-class PasswordChange(msgspec.Struct):
-    password: str
-    current: str = ""
-
-
-class Operator(msgspec.Struct):
-    name: str
-    role: str = ""
-
-
-@get("/account")
+@get("/account", opt=OWN_ACCOUNT)
 async def account(visit: Visiting) -> Answer:
-    query = "select console._needs_current_password(%(session)s)"
-    return visit.page("settings/account", ask=await visit.value(query, session=visit.secret))
+    ask = await visit.value(_NEEDS_PASSWORD, session=visit.secret)
+    return visit.page("settings/account", ask=ask)
 
 
-@post("/account", opt={"role": "viewer"})
-async def change_password(visit: Visiting, data: URLEncodedBody[PasswordChange]) -> Answer:
+@get("/operators", opt=ADMIN)
+async def operators(visit: Visiting) -> Answer:
+    rows = await visit.rows("select * from console.list_operators()")
+    return visit.table_page("settings/operators", rows)
+
+
+async def _change_password(visit: Visit, values: Values) -> None:
     name = visit.frame["name"]
-    if await visit.value("select console._needs_current_password(%(s)s)", s=visit.secret):
-        proof = await passwords.open_session(visit, name, data.current)
+    if await visit.value(_NEEDS_PASSWORD, session=visit.secret):
+        proof = await passwords.open_session(visit, name, values["current"])
         await visit.rows("select console._sign_out(%(proof)s)", proof=proof)
     await visit.rows(
         "select console.set_password(%(name)s, %(hash)s, %(session)s)",
         name=name,
-        hash=await passwords.hashed(data.password),
+        hash=await passwords.hashed(values["password"]),
         session=visit.secret,
     )
-    notice = "Your password is set, and your other sessions have ended."
-    return visit.done(notice, visit.link("/settings/account"))
 
 
-@get("/operators", opt={"role": "admin"})
-async def operators(visit: Visiting) -> Answer:
-    rows = await visit.rows("select * from console.list_operators()")
-    return visit.page("settings/operators", operators=rows)
+def _tenants(values: Values) -> list[str] | None:
+    """Every tenant is a choice of its own, so that an empty field never stands for it."""
+    codes: list[str] = values["tenants"].replace(",", " ").split()
+    if values["reach"] == "all" and codes:
+        raise WaypostError(
+            "tenants are listed, and the operator would reach every tenant",
+            'Choose "Only the tenants below", or empty the list.',
+        )
+    return None if values["reach"] == "all" else codes
 
 
-async def _show_link(visit: Visit, name: str) -> Answer:
-    secret = await visit.value("select console.issue_link(%(name)s)", name=name)
-    return visit.page(
-        "secret",
-        title=f"Sign-in link for {name}",
-        secret=link_to(str(visit.request.base_url), secret),
-        advice="It signs them in once, within 24 hours. They can then choose a password.",
-        back=visit.link("/settings/operators"),
-    )
+async def _issue_link(visit: Visit, values: Values) -> str:
+    secret = await visit.value("select console.issue_link(%(name)s)", name=values["name"])
+    return link_to(str(visit.request.base_url), secret)
 
 
-@post("/operators")
-async def add(visit: Visiting, data: URLEncodedBody[Operator]) -> Answer:
-    await visit.rows(
-        "select console.add_operator(%(name)s, %(role)s)", name=data.name, role=data.role
-    )
-    return await _show_link(visit, data.name)
+async def _add(visit: Visit, values: Values) -> str:
+    statement = "select console.add_operator(%(name)s, %(role)s, tenants => %(tenants)s)"
+    await visit.rows(statement, **values | {"tenants": _tenants(values)})
+    return await _issue_link(visit, values)
 
 
-@post("/operators/link")
-async def issue_link(visit: Visiting, data: URLEncodedBody[Operator]) -> Answer:
-    return await _show_link(visit, data.name)
+async def _limit(visit: Visit, values: Values) -> None:
+    statement = "select console.set_operator_tenants(%(name)s, %(tenants)s)"
+    await visit.rows(statement, name=values["name"], tenants=_tenants(values))
 
 
-@post("/operators/role")
-async def set_role(visit: Visiting, data: URLEncodedBody[Operator]) -> Answer:
-    query = "select console.set_operator_role(%(name)s, %(role)s)"
-    await visit.rows(query, name=data.name, role=data.role)
-    path = "/settings/account" if data.name == visit.frame["name"] else "/settings/operators"
-    return visit.done(f"{data.name} now has the role {data.role}.", visit.link(path))
-
-
-@post("/operators/remove")
-async def remove(visit: Visiting, data: URLEncodedBody[Operator]) -> Answer:
-    await visit.rows("select console.remove_operator(%(name)s)", name=data.name)
-    return visit.done(f"Removed {data.name}.", visit.link("/settings/operators"))
-
-
-router = Router(
-    "/settings",
-    route_handlers=[account, change_password, operators, add, issue_link, set_role, remove],
+_ROLES = {"viewer": "Viewer: reads and exports", "admin": "Admin: also changes things"}
+_ROLE = Field("role", kind="choice", choices=_ROLES)
+_REACHES = {"all": "Every tenant, and the installation", "some": "Only the tenants below"}
+_REACH = [
+    Field("reach", "Reaches", "choice", choices=_REACHES),
+    Field("tenants", optional=True, blank="", help="Their codes, with commas between them."),
+]
+_LINK = (
+    "Sign-in link for {name}",
+    "It signs them in once, within 24 hours. They can then choose a password.",
 )
+_FORMS = routes(
+    Form(
+        "/account",
+        "Set password",
+        _change_password,
+        [
+            Field(
+                "current",
+                "Current password",
+                "password",
+                optional=True,
+                blank="",
+                attributes={"autocomplete": "current-password", "required": ""},
+            ),
+            Field(
+                "password",
+                "New password",
+                "password",
+                help=f"At least {SHORTEST} characters. Setting it ends your other sessions.",
+                attributes={"autocomplete": "new-password", "minlength": SHORTEST},
+            ),
+        ],
+        done="Your password is set, and your other sessions have ended.",
+        opt=OWN_ACCOUNT,
+    ),
+    Form(
+        "/operators",
+        "Add an operator",
+        revealing(_add, *_LINK),
+        [Field("name"), _ROLE, *_REACH],
+        text="You get a link with which they sign in and choose a password.",
+        submit="Add",
+        style="primary",
+    ),
+    Form(
+        "/operators/link",
+        "Sign-in link",
+        revealing(_issue_link, *_LINK),
+        [hidden("name")],
+        title="A new sign-in link for {name}",
+        text="Their earlier link stops working.",
+        submit="Make a link",
+    ),
+    Form(
+        "/operators/role",
+        "Role",
+        query("select console.set_operator_role(%(name)s, %(role)s)"),
+        [hidden("name"), _ROLE],
+        title="The role of {name}",
+        submit="Save",
+        done="{name} now has the role {role}.",
+    ),
+    Form(
+        "/operators/tenants",
+        "Tenants",
+        _limit,
+        [hidden("name"), *_REACH],
+        title="The tenants of {name}",
+        text="It holds from their next request on. API tokens that they issued keep working.",
+        submit="Save",
+    ),
+    Form(
+        "/operators/remove",
+        "Remove",
+        query("select console.remove_operator(%(name)s)"),
+        [hidden("name")],
+        title="Remove {name}",
+        text="They are signed out at once.",
+        style="danger",
+        done="Removed {name}.",
+    ),
+)
+router = Router("/settings", route_handlers=[account, operators, *_FORMS])

@@ -4,6 +4,8 @@ import itertools
 
 from litestar import Router, get
 
+from waypost.api.console.access import ONE_TENANT
+from waypost.api.console.pages.alerts import open_alerts
 from waypost.api.console.visit import Answer, Visiting
 
 MODES = ["site"]
@@ -22,9 +24,12 @@ async def overview(visit: Visiting) -> Answer:
         arrivals=arrivals,
         by_kind={k: list(rows) for k, rows in itertools.groupby(arrivals, lambda r: r["kind"])},
         minutes=_MINUTES,
-        problems=await visit.rows("select * from core.list_problems()"),
-        queues=await visit.rows("select * from core.list_queues()"),
-        dead_letters=await visit.value("select console._count_dead_letters()"),
+        alerts=await open_alerts(visit, visit.among("")),
+        problems=[] if visit.is_limited else await visit.rows("select * from core.list_problems()"),
+        queues=[] if visit.is_limited else await visit.rows("select * from core.list_queues()"),
+        dead_letters=await visit.value(
+            "select console._count_dead_letters(%(of)s)", of=visit.among("")
+        ),
         troubled=await visit.rows(
             "select *, count(*) over () as total"
             " from console._list_troubled_devices(%(tenant)s) limit 12"
@@ -32,4 +37,4 @@ async def overview(visit: Visiting) -> Answer:
     )
 
 
-router = Router("/", route_handlers=[overview])
+router = Router("/", route_handlers=[overview], opt=ONE_TENANT)

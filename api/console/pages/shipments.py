@@ -1,24 +1,24 @@
 """Loads, the baskets that are out, and what a person should settle."""
 
-import msgspec
-from litestar import Router, get, post
-from litestar.params import FromPath, FromQuery, URLEncodedBody
+from litestar import Router, get
+from litestar.params import FromPath, FromQuery
 
-from waypost.api.console import security
+from waypost.api.console.access import ONE_TENANT
 from waypost.api.console.visit import Answer, Visiting
 
 MODES = ["site"]
 
-
-class Correction(msgspec.Struct):
-    action: str
-    reason: str
-    back: str
-    epc: str | None = None
-    image: str | None = None
-    oblpn: str | None = None
-    load_id: int | None = None
-    exception_id: int | None = None
+# A basket joins a stack through a camera's image of its label.
+_STACKS = """
+    select s.*, (
+        select l.image from tracking.labels l
+        where (l.tenant, l.oblpn, l.load_id) = (%(tenant)s, s.oblpn, s.load_id)
+        order by l.read_at desc limit 1
+    ) as image
+    from tracking.stacks s
+    where s.tenant = %(tenant)s and s.load_id = %(id)s
+    order by s.oblpn
+"""
 
 
 @get("/loads")
@@ -48,11 +48,7 @@ async def load(visit: Visiting, load_id: FromPath[int]) -> Answer:
         load=await visit.row(
             "select * from tracking.get_load(%(tenant)s, %(id)s::bigint)", id=load_id
         ),
-        stacks=await visit.rows(
-            "select * from tracking.stacks where tenant = %(tenant)s and load_id = %(id)s"
-            " order by oblpn",
-            id=load_id,
-        ),
+        stacks=await visit.rows(_STACKS, id=load_id),
     )
 
 
@@ -89,16 +85,17 @@ async def exceptions(visit: Visiting, kind: FromQuery[str] = "") -> Answer:
     return await visit.list_page("tracking/exceptions", listing, kinds=kinds)
 
 
-@post("/correct")
-async def correct(visit: Visiting, data: URLEncodedBody[Correction]) -> Answer:
-    number = await visit.value(
-        "select tracking.correct(%(tenant)s, %(action)s, %(reason)s, %(author)s, epc => %(epc)s,"
-        " image => %(image)s, oblpn => %(oblpn)s, load_id => %(load_id)s::bigint,"
-        " exception_id => %(exception_id)s::bigint)",
-        author=visit.frame["name"],
-        **msgspec.structs.asdict(data),
+@get("/manifests")
+async def manifests(visit: Visiting) -> Answer:
+    listing = visit.listing(
+        "select * from iot.files where tenant = %(tenant)s"
+        " and (%(after)s::bigint is null or file_id < %(after)s::bigint)"
+        " order by file_id desc limit %(limit)s",
+        "file_id",
     )
-    return visit.done(f"Recorded as correction {number}.", security.local_path(data.back))
+    return await visit.list_page("tracking/manifests", listing)
 
 
-router = Router("/tracking", route_handlers=[loads, load, outstanding, exceptions, correct])
+router = Router(
+    "/tracking", route_handlers=[loads, load, outstanding, exceptions, manifests], opt=ONE_TENANT
+)

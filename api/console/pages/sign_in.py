@@ -4,7 +4,7 @@ import msgspec
 from litestar import Response, Router, get, post
 from litestar.params import FromQuery, URLEncodedBody
 
-from waypost.api.console import passwords, security
+from waypost.api.console import access, passwords, security
 from waypost.api.console.visit import Answer, Visit, Visiting, redirect
 
 _SESSION_SECONDS = 30 * 24 * 3600
@@ -62,7 +62,7 @@ async def add_first_operator(visit: Visiting, data: URLEncodedBody[Credentials])
     return await _enter(visit, session)
 
 
-@post("/sign-out", opt={"role": "viewer"})
+@post("/sign-out", opt=access.OWN_ACCOUNT)
 async def sign_out(visit: Visiting) -> Answer:
     await visit.rows("select console._sign_out(%(session)s)", session=visit.secret)
     answer = redirect(visit.request, f"{security.ROOT}/sign-in")
@@ -80,5 +80,5 @@ async def brand(visit: Visiting) -> Answer:
 router = Router(
     "/",
     route_handlers=[show_form, with_password, with_link, add_first_operator, sign_out, brand],
-    opt={"role": None},
+    opt=access.OPEN,
 )

@@ -1,10 +1,11 @@
-"""Stock, baskets and readers."""
+"""Locations with their stock, and baskets."""
 
-import msgspec
-from litestar import Router, get, post
-from litestar.params import FromPath, FromQuery, URLEncodedBody
+from litestar import Router, get
+from litestar.params import FromPath, FromQuery
 
-from waypost.api.console.listing import download
+from waypost.api.console.access import ONE_TENANT
+from waypost.api.console.fields import Field, hidden
+from waypost.api.console.forms import Form, call, routes
 from waypost.api.console.visit import Answer, Visiting
 
 MODES = ["site"]
@@ -14,21 +15,25 @@ _STOCK = """
     from tracking.stock s left join tracking.location_roles r using (tenant, location)
     where s.tenant = %(tenant)s order by s.assets desc, s.location
 """
-_LOCATIONS = "select location from tracking.stock where tenant = %(tenant)s order by location"
-
-
-class Placement(msgspec.Struct):
-    device: str
-    location: str
+LOCATIONS = "select location from tracking.stock where tenant = %(tenant)s order by location"
+_ROLE = Field(
+    "role",
+    kind="choice",
+    optional=True,
+    choices={
+        "packing": "Packing: baskets join a stack here",
+        "shipping": "Shipping door: baskets leave",
+        "returns": "Returns door: baskets come back",
+        "outside": "Outside: baskets here are away",
+    },
+    help="It holds for past reads too, so loads and trips are worked out again.",
+)
 
 
 @get("/")
 async def stock(visit: Visiting) -> Answer:
-    rows = await visit.rows(_STOCK)
-    if visit.wants_csv:
-        return download("stock", rows)
     moves = await visit.rows("select * from tracking.list_movements(%(tenant)s, page_size => 10)")
-    return visit.page("tracking/stock", stock=rows, moves=moves)
+    return visit.table_page("tracking/stock", await visit.rows(_STOCK), moves=moves)
 
 
 @get("/baskets")
@@ -40,7 +45,7 @@ async def baskets(visit: Visiting, location: FromQuery[str] = "", q: FromQuery[s
         q=q.strip(),
     )
     return await visit.list_page(
-        "tracking/baskets", listing, locations=await visit.rows(_LOCATIONS)
+        "tracking/baskets", listing, locations=await visit.column(LOCATIONS)
     )
 
 
@@ -61,31 +66,40 @@ async def basket(visit: Visiting, epc: FromPath[str]) -> Answer:
     )
 
 
-@get("/readers")
-async def readers(visit: Visiting, q: FromQuery[str] = "") -> Answer:
-    listing = visit.listing(
-        "select * from console._list_readers(%(tenant)s, %(q)s, %(after)s, %(limit)s)",
-        "device",
-        q=q.strip(),
-    )
-    return await visit.list_page(
-        "tracking/readers",
-        listing,
-        locations=await visit.rows(_LOCATIONS),
-        unmapped=await visit.rows(
-            "select * from tracking.unmapped_devices where tenant = %(tenant)s"
-            " order by device limit 20"
-        ),
-    )
-
-
-@post("/readers/map")
-async def map_reader(visit: Visiting, data: URLEncodedBody[Placement]) -> Answer:
-    location = data.location.strip()
-    query = "select tracking.map_device(%(tenant)s, %(device)s, %(location)s)"
-    await visit.rows(query, device=data.device, location=location)
-    notice = f"{data.device} is at {location}. Its earlier reads count too."
-    return visit.done(notice, visit.link("/tracking/readers"))
-
-
-router = Router("/tracking", route_handlers=[stock, baskets, basket, readers, map_reader])
+_FORMS = routes(
+    Form(
+        "/locations/add",
+        "Add a location",
+        call("tracking.set_location_role"),
+        [Field("location", "Name"), _ROLE],
+        submit="Add",
+        style="primary",
+        done="Added {location}. Map a reader to it.",
+    ),
+    Form(
+        "/locations/role",
+        "Role",
+        call("tracking.set_location_role"),
+        [hidden("location"), _ROLE],
+        title="The role of {location}",
+        submit="Save",
+        done="Set the role of {location}.",
+    ),
+    Form(
+        "/locations/rename",
+        "Rename",
+        call("tracking.rename_location"),
+        [hidden("location"), Field("name", "New name", help="Its history takes the name too.")],
+        title="Rename {location}",
+        done="{location} is now called {name}.",
+    ),
+    Form(
+        "/assets/describe",
+        "Edit",
+        call("tracking.describe_asset"),
+        [hidden("epc"), *(Field(name, optional=True, blank="") for name in ("name", "type"))],
+        title="Name this basket",
+        submit="Save",
+    ),
+)
+router = Router("/tracking", route_handlers=[stock, baskets, basket, *_FORMS], opt=ONE_TENANT)

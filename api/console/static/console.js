@@ -8,15 +8,18 @@ const parse = (html) => new DOMParser().parseFromString(html, "text/html");
 
 // Times
 
-const brief = new Intl.DateTimeFormat(undefined, { dateStyle: "medium", timeStyle: "short" });
-const full = new Intl.DateTimeFormat(undefined, { dateStyle: "full", timeStyle: "long" });
+const style = (dateStyle, timeStyle) => new Intl.DateTimeFormat(undefined, { dateStyle, timeStyle });
+const styles = { brief: style("medium", "short"), exact: style("medium", "medium") };
+const full = style("full", "long");
 
 function localize(within) {
   for (const time of all("time", within)) {
     const moment = new Date(time.dateTime);
     time.title = full.format(moment);
-    if ("local" in time.dataset) time.textContent = brief.format(moment);
+    if ("local" in time.dataset) time.textContent = styles[time.dataset.local].format(moment);
   }
+  // A form proposes to read times in the zone in which the page shows them.
+  for (const zone of all("[data-zone]", within)) zone.defaultValue = full.resolvedOptions().timeZone;
   return within;
 }
 
@@ -37,8 +40,8 @@ function showLive(text, tone) {
 function inUse(region) {
   const selection = getSelection();
   return (
-    region.querySelector(":focus-visible, select:focus, :popover-open, input:checked, .chart:hover") ||
-    all("input:not([type=hidden])", region).some((input) => input.value !== input.defaultValue) ||
+    region.querySelector(":focus-visible, select:focus, :popover-open, input:checked:not(.dialog *), .chart:hover") ||
+    all("input:not([type=hidden], .dialog *)", region).some((box) => box.value !== box.defaultValue) ||
     (!selection.isCollapsed && selection.containsNode(region, true))
   );
 }
@@ -78,10 +81,15 @@ async function poll() {
 // Forms
 
 function showProblem(form, problem) {
-  all("[data-problem]").forEach((old) => old.remove());
-  if (form.matches(".stack")) form.insertBefore(problem, form.querySelector(".field, p"));
+  if (form.matches(".stack")) form.insertBefore(problem, form.querySelector(":scope > :not(input, h2)"));
   else document.querySelector(".top").after(problem);
   problem.scrollIntoView({ block: "nearest" });
+}
+
+// A preview stands below its form, which keeps its input and its file.
+function showResult(form, result) {
+  form.closest(".card").after(result);
+  result.scrollIntoView({ block: "nearest" });
 }
 
 function unreachable() {
@@ -96,13 +104,17 @@ function unreachable() {
 async function send(form, button) {
   const fields = new FormData(form, button);
   const body = form.enctype === "multipart/form-data" ? fields : new URLSearchParams(fields);
+  const address = button?.getAttribute("formaction") ?? form.getAttribute("action");
+  all("[data-problem], [data-result]").forEach((old) => old.remove());
   if (button) button.disabled = true;
   try {
     const headers = { "X-Waypost-Form": "1" };
-    const response = await fetch(form.getAttribute("action"), { method: "POST", headers, body });
+    const response = await fetch(address, { method: "POST", headers, body });
     if (response.status === 204) return location.assign(response.headers.get("Location"));
     const answer = localize(parse(await response.text()));
     if (!response.ok) return showProblem(form, answer.querySelector("[data-problem]"));
+    const result = answer.querySelector("[data-result]");
+    if (result) return showResult(form, result);
     document.querySelector("main").replaceWith(answer.querySelector("main"));
     document.querySelector("[data-copy]")?.focus();
   } catch {
@@ -171,7 +183,7 @@ document.addEventListener("keydown", (event) => {
     const slots = all(".slot", target);
     const at = slots.indexOf(target.querySelector(".chosen"));
     choose(target, at < 0 ? slots.at(-1) : (slots[at + step] ?? slots[at]));
-  } else if (key === "/" && search && !target.matches("input, select")) {
+  } else if (key === "/" && search && !target.matches("input, select, textarea")) {
     event.preventDefault();
     search.focus();
   }

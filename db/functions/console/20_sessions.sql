@@ -9,8 +9,9 @@ declare
     secret text := core._new_secret();
 begin
     insert into console.session (digest, operator_id, by_link)
-    values (core._digest(secret), $1, $2);
-    update console.operator o set last_signed_in_at = now() where o.operator_id = $1;
+    values (core._digest(secret), operator_id, by_link);
+    update console.operator o set last_signed_in_at = now()
+    where o.operator_id = _open_session.operator_id;
     return secret;
 end
 $$;
@@ -26,15 +27,18 @@ create or replace function console._throttled_until(name_digest bytea, address t
 returns timestamptz language sql stable as $$
     select interval '15 minutes' + greatest(
         (
-            select a.made_at from console.attempt a where a.name_digest = $1 and a.address = $2
+            select a.made_at from console.attempt a
+            where a.name_digest = _throttled_until.name_digest
+                and a.address = _throttled_until.address
             order by 1 desc offset 4 limit 1
         ),
         (
-            select a.made_at from console.attempt a where a.address = $2
+            select a.made_at from console.attempt a where a.address = _throttled_until.address
             order by 1 desc offset 29 limit 1
         ),
         (
-            select a.made_at from console.attempt a where a.name_digest = $1
+            select a.made_at from console.attempt a
+            where a.name_digest = _throttled_until.name_digest
             order by 1 desc offset 99 limit 1
         )
     )
@@ -56,8 +60,11 @@ begin
             'Try again in %s min, or ask an admin for a sign-in link.', ceil(wait / 60.0)
         );
     end if;
-    insert into console.attempt (name_digest, address) values (console._name_digest(name), $2);
-    return (select o.password_hash from console.operator o where lower(o.name) = lower(btrim($1)));
+    insert into console.attempt (name_digest, address) values (console._name_digest(name), address);
+    return (
+        select o.password_hash from console.operator o
+        where lower(o.name) = lower(btrim(_begin_sign_in.name))
+    );
 end
 $$;
 comment on function console._begin_sign_in(text, text) is
@@ -73,40 +80,19 @@ begin
     -- The row's lock keeps a password that is being replaced from opening one more session.
     select o.operator_id into id
     from console.operator o
-    where lower(o.name) = lower(btrim($1)) and o.password_hash = matched_hash
+    where lower(o.name) = lower(btrim(_finish_sign_in.name)) and o.password_hash = matched_hash
     for no key update;
     if not found then
         raise exception 'the name or the password is wrong'
         using errcode = 'WP403', hint = 'Try again, or ask an admin for a sign-in link.';
     end if;
-    delete from console.attempt a where a.name_digest = console._name_digest($1) and a.address = $2;
+    delete from console.attempt a
+    where a.name_digest = console._name_digest(name) and a.address = _finish_sign_in.address;
     return console._open_session(id, false);
 end
 $$;
 comment on function console._finish_sign_in(text, text, text) is
 'Returns a new session''s secret, if the hash that the password matched is the operator''s.';
-
-create or replace function console._authenticate(
-    session text, needs text, out name text, out role text
-) language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
-begin
-    select o.name, o.role into name, role
-    from console.session s
-    join console.operator o using (operator_id)
-    where s.digest = core._digest(session) and console._is_open(s);
-    if not found then
-        raise exception 'you are not signed in' using errcode = 'WP401', hint = 'Sign in.';
-    elsif (role in (needs, 'admin')) is not true then
-        raise exception 'this needs an admin, and you are a viewer'
-        using errcode = 'WP403', hint = 'Ask an admin to do it, or to change your role.';
-    end if;
-    update console.session s set used_at = now()
-    where s.digest = core._digest(session) and s.used_at < now() - interval '1 minute';
-end
-$$;
-comment on function console._authenticate(text, text) is
-'The operator of a session that covers a role; raises WP401 or WP403 otherwise. A session ends '
-'after 12 hours unused, and after 30 days.';
 
 create or replace function console._needs_current_password(session text)
 returns boolean language sql stable security definer set search_path = pg_catalog, pg_temp as $$

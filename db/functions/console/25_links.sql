@@ -3,8 +3,9 @@ returns text language plpgsql as $$
 declare
     secret text := core._new_secret();
 begin
-    delete from console.link l where l.operator_id is not distinct from $1;
-    insert into console.link values (core._digest(secret), $1, now() + interval '24 hours');
+    delete from console.link l where l.operator_id is not distinct from _issue_link.operator_id;
+    insert into console.link (digest, operator_id, expires_at)
+    values (core._digest(secret), operator_id, now() + interval '24 hours');
     return secret;
 end
 $$;

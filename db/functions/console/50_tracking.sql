@@ -4,7 +4,7 @@ create or replace function console._list_readers(
     device text, status text, locations text, last_heard_at timestamptz, last_read_at timestamptz,
     last_error text, dropped_messages bigint, disconnected_antennas text, clock text,
     rejected_reads bigint, last_rejection text
-) language sql stable security definer set search_path = pg_catalog, pg_temp set jit = off as $$
+) language sql stable security definer set search_path = pg_catalog, pg_temp as $$
     with placed as (
         select
             l.device,
@@ -13,14 +13,14 @@ create or replace function console._list_readers(
                 ', ' order by l.antenna nulls first, l.since nulls first
             ) as locations
         from tracking.device_locations l
-        where l.tenant = $1
+        where l.tenant = _list_readers.tenant
         group by l.device
     )
     select
         device, coalesce(h.status, 'never_heard'), p.locations, h.last_heard_at, h.last_read_at,
         h.last_error, h.dropped_messages, array_to_string(h.disconnected_antennas, ', '),
         nullif(h.clock, 'ok'), h.rejected_reads, h.last_rejection
-    from (select * from iot.reader_health r where r.tenant = $1) h
+    from (select * from iot.reader_health r where r.tenant = _list_readers.tenant) h
     full join placed p using (device)
     where device > coalesce(after, '')
         and strpos(
@@ -39,8 +39,7 @@ create or replace function console._list_timeline(
     happened_at timestamptz, event text, place text, came_from text, load_id bigint,
     load_number text, device text, reads integer, rssi real
 ) language plpgsql stable security definer
-set search_path = pg_catalog, pg_temp set plan_cache_mode = force_custom_plan set jit = off as $$
-#variable_conflict use_column
+set search_path = pg_catalog, pg_temp set plan_cache_mode = force_custom_plan as $$
 declare
     id integer := core._tenant_id(tenant);
     asset text := (tracking.get_asset(tenant, epc)).epc;
@@ -52,7 +51,7 @@ begin
         select
             m.moved_at, 'moved', m.to_location, m.from_location, null::bigint, null, m.device,
             m.reads, m.rssi
-        from tracking.list_movements($1, asset, until => until, page_size => page_size) m
+        from tracking.list_movements(tenant, asset, until => until, page_size => page_size) m
         union all
         select e.at, e.event, t.destination, null, t.load_id, t.load_number, null, null, null
         from (

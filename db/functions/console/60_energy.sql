@@ -34,18 +34,24 @@ create or replace function console._energy_by_hour(
     has_anomaly boolean
 ) language sql stable as $$
     select
-        date_bin('1 hour', h.hour, $4), sum(h.energy_in) / 1e9, sum(h.energy_out) / 1e9,
+        date_bin('1 hour', h.hour, _energy_by_hour.since), sum(h.energy_in) / 1e9,
+        sum(h.energy_out) / 1e9,
         sum(h.power_sum / nullif(h.power_samples, 0)) / 1e9, sum(h.power_max),
         bool_or(h.interpolated), bool_or(h.has_anomaly)
     from metering._stays m
     cross join lateral (
         select * from metering._hour_totals t
-        where t.tenant_id = $1 and t.meter_id = m.meter_id
-            and t.hour >= greatest($4, m.since) and t.hour < least($5, m.until)
+        where t.tenant_id = _energy_by_hour.tenant_id and t.meter_id = m.meter_id
+            and t.hour >= greatest(_energy_by_hour.since, m.since)
+            and t.hour < least(_energy_by_hour.until, m.until)
         offset 0
     ) h
-    where m.tenant_id = $1
-        and (m.device = $3 or $3 is null and m.site = $2 and m.parent_uuid is null)
+    where m.tenant_id = _energy_by_hour.tenant_id
+        and (
+            m.device = _energy_by_hour.device
+            or _energy_by_hour.device is null
+                and m.site = _energy_by_hour.site and m.parent_uuid is null
+        )
     group by 1
 $$;
 
@@ -67,12 +73,17 @@ create or replace function console._energy_by_calendar(
             sum(t.power_sum) / nullif(sum(t.power_samples), 0) as power,
             bool_or(t.interpolated) as interpolated, bool_or(t.has_anomaly) as has_anomaly
         from metering._day_totals t
-        where t.tenant_id = $1 and t.meter_id = m.meter_id
-            and t.day between greatest($4, m.first_day) and $5 and t.day < m.end_day
+        where t.tenant_id = _energy_by_calendar.tenant_id and t.meter_id = m.meter_id
+            and t.day between greatest(_energy_by_calendar.first_day, m.first_day) and last_day
+            and t.day < m.end_day
         group by 1
     ) d
-    where m.tenant_id = $1
-        and (m.device = $3 or $3 is null and m.site = $2 and m.parent_uuid is null)
+    where m.tenant_id = _energy_by_calendar.tenant_id
+        and (
+            m.device = _energy_by_calendar.device
+            or _energy_by_calendar.device is null
+                and m.site = _energy_by_calendar.site and m.parent_uuid is null
+        )
     group by 1
 $$;
 
@@ -83,7 +94,7 @@ create or replace function console._list_energy(
     avg_power_kw double precision, peak_power_kw double precision, interpolated boolean,
     has_anomaly boolean
 ) language plpgsql stable security definer
-set search_path = pg_catalog, pg_temp set plan_cache_mode = force_custom_plan set jit = off as $$
+set search_path = pg_catalog, pg_temp set plan_cache_mode = force_custom_plan as $$
 declare
     id integer := core._tenant_id(tenant);
     chosen record := console._choose_range(tenant, site, since => first_day, until => last_day);

@@ -7,8 +7,7 @@ create or replace function console._list_batches(
     rows_accepted integer, rows_duplicate integer, rows_rejected integer, batch_bytes integer,
     time_spread interval, lag interval, requests integer, error text
 ) language plpgsql stable security definer
-set search_path = pg_catalog, pg_temp set plan_cache_mode = force_custom_plan set jit = off as $$
-#variable_conflict use_column
+set search_path = pg_catalog, pg_temp set plan_cache_mode = force_custom_plan as $$
 begin
     page_size := core._page_size(page_size);
     after := coalesce(after, 'infinity');
@@ -30,13 +29,13 @@ begin
             order by x.received_at desc
             limit page_size
         ) p
-        where $1 is null or c.code = $1
+        where _list_batches.code is null or c.code = _list_batches.code
         order by p.received_at desc
         fetch first (page_size) rows with ties
     ) union all (
         -- Requests with nobody's token, all of which failed.
         select null, x.* from fleet.ingest_event x
-        where x.tenant_id = 0 and x.received_at < after and $1 is null
+        where x.tenant_id = 0 and x.received_at < after and code is null
         order by x.received_at desc
         limit page_size
     )) e
@@ -47,16 +46,3 @@ $$;
 comment on function console._list_batches(text, boolean, timestamptz, integer) is
 'A page of the batches that came to a hub, newest first, after a received_at; optionally one '
 'customer''s, or only those that did not wholly land.';
-
-create or replace function console._decommission_customer(code text, typed text, reason text)
-returns bigint language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
-begin
-    if typed is distinct from code then
-        raise exception 'what you typed is not the customer''s code'
-        using errcode = 'WP400', hint = format('Type %s to delete it and all its data.', code);
-    end if;
-    return (fleet.decommission_customer(code, reason)).measurements;
-end
-$$;
-comment on function console._decommission_customer(text, text, text) is
-'fleet.decommission_customer, if the code was typed again. Returns how many readings went.';

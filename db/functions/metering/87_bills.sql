@@ -199,7 +199,15 @@ begin
     cross join (
         select
             coalesce(array_agg(d.kind), '{}'),
-            jsonb_agg(to_jsonb(d.*) order by d.since, d.kind, d.device)
+            jsonb_agg(to_jsonb(d.*) || jsonb_build_object('meaning', case d.kind
+                when 'interpolated' then 'Energy is spread evenly over a gap in the readings.'
+                when 'anomaly' then 'A reading is doubted, and may not have counted.'
+                when 'missing' then 'There are no readings, so no energy is billed.'
+                when 'unpriced' then 'The series has no price, so this energy is not in the total.'
+                when 'coarse_peak' then 'The peak is a mean over more than a quarter-hour. '
+                    'The true one may be higher.'
+                when 'holidays_lapsed' then 'The tariff''s dated holidays end before this year.'
+            end) order by d.since, d.kind, d.device)
         from doubts d
     ) d (kinds, doubts);
     return result;
