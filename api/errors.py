@@ -21,6 +21,7 @@ _CODES = {
     404: "not_found",
     405: "method_not_allowed",
     409: "conflict",
+    410: "expired",
     411: "length_required",
     413: "too_large",
     415: "unsupported_media_type",

@@ -85,6 +85,12 @@ services:
           r.build_opener(r.ProxyHandler({})).open('http://127.0.0.1:8000/health')
       interval: 30s
 
+  notify:
+    extends: waypost
+    command: [notify]
+    environment:
+      WAYPOST_WEBHOOK_NETWORKS:
+
   grafana:
     extends: base
     image: grafana/grafana:12.1.0

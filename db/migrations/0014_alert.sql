@@ -17,7 +17,7 @@ create table alert.rule (
 );
 
 insert into alert.rule (name, kind, severity, threshold, delay)
-select d.kind, d.kind, d.severity, d.threshold, d.delay::interval
+select d.kind as name, d.kind, d.severity, d.threshold, d.delay::interval
 from (values
     ('silent_meter', 'warning', null, '0'),
     ('silent_reader', 'warning', null, '0'),

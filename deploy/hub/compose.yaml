@@ -22,6 +22,10 @@ services:
     command: [work]
     depends_on: *migrated
 
+  notify:
+    extends: {file: ../services.yaml, service: notify}
+    depends_on: *migrated
+
   admin:
     extends: {file: ../services.yaml, service: admin}
     profiles: [admin]

@@ -43,6 +43,10 @@ services:
     command: [work]
     depends_on: *migrated
 
+  notify:
+    extends: {file: ../services.yaml, service: notify}
+    depends_on: *migrated
+
   listen:
     extends: {file: ../services.yaml, service: waypost}
     command: [listen]

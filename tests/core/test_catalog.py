@@ -171,7 +171,9 @@ def test_every_function_passes_plpgsql_check(checker):
         )
         select c.functionid::text, c.lineno, c.message
         from ours o (name), plpgsql_check_function_tb(
-            o.name::regprocedure, fatal_errors => false, extra_warnings => false
+            o.name::regprocedure,
+            coalesce((select min(tgrelid) from pg_trigger where tgfoid = o.name::regprocedure), 0),
+            fatal_errors => false, extra_warnings => false
         ) c
     """)
     assert not problems, "\n".join(map(str, problems))

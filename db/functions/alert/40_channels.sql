@@ -79,6 +79,7 @@ begin
     where (c.url, c.min_severity) <> (excluded.url, excluded.min_severity)
     returning c.* into channel;
     if found then
+        perform core._hasten('alert.notices', channel.channel_id);
         perform alert._tell(channel, array(
             select a from alert.alert a
             where a.closed_at is null and a.announced_at is not null

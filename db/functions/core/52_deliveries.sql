@@ -95,7 +95,7 @@ begin
     elsif item is not null then
         perform core._fail(sender, owner_id, item ->> 'id', item, left(error, 500));
     end if;
-    return item ->> 'to';
+    return (item ->> 'to')::bigint;
 end
 $$;
 
@@ -109,4 +109,12 @@ begin
     delete from core.dead_letter d
     where d.processor = sender and d.payload -> 'to' = to_jsonb(destination);
 end
+$$;
+
+-- Ends the wait before the retries for a destination that has been mended.
+create or replace function core._hasten(sender text, destination bigint)
+returns void language sql as $$
+    update core.dead_letter d set next_attempt_at = now()
+    where d.processor = sender and d.next_attempt_at > now()
+        and d.payload -> 'to' = to_jsonb(destination)
 $$;
