@@ -31,6 +31,7 @@ from tests.support.system import ROOT, eventually, free_port, is_listening, need
 from waypost.postgres import database, embedded
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md")), *sorted(ROOT.glob("deploy/*.md"))]
+INDEX = ROOT / "docs/README.md"
 INSTALL = ROOT / "docs/tutorials/install.md"
 TUTORIALS = sorted(INSTALL.parent.glob("first-*.md"))
 NETWORK = ROOT / "docs/guides/network.md"
@@ -177,6 +178,11 @@ def test_links_lead_somewhere(page):
         for target, anchor in links(page)
         if not target.exists() or (anchor and anchor not in anchors(target))
     ] == []
+
+
+def test_the_index_lists_every_page():
+    listed = {target for target, _ in links(INDEX)}
+    assert set(PAGES) - listed - {INDEX, ROOT / "README.md"} == set()
 
 
 @each([sql_reference.PAGE])

@@ -91,7 +91,7 @@ def remove_mapping(target: Target, **given: Any) -> None:
 @json_option
 @with_target
 def list_passed_over(target: Target, tenant: str, as_json: bool) -> None:
-    """Count the messages that were passed over by a rule."""
+    """Count the messages that were skipped on purpose, such as heartbeats."""
     query = """
         select kind, mapping, reason, messages, last_topic, last_at
         from core.passed_over where tenant = %s order by 1, 2, 3

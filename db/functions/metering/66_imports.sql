@@ -34,8 +34,8 @@ begin
         raise exception 'there is no import %', import_id
         using errcode = 'WP404', hint = 'See metering.imports.';
     elsif import.undone_at is not null then
-        raise exception 'import % has been taken back', import_id
-        using errcode = 'WP409', hint = 'To have its rows, import the file again.';
+        raise exception 'import % has already been undone', import_id
+        using errcode = 'WP409', hint = 'To restore its rows, import the file again.';
     end if;
     return import;
 end

@@ -9,7 +9,7 @@ declare
     );
 begin
     if bound is not null and moment is null then
-        raise exception '"%" cannot bound a range of %s', left(bound, 60), period
+        raise exception '"%" is not a valid start or end for a range of %s', left(bound, 60), period
         using errcode = 'WP400',
             hint = 'Give a time such as 2026-03-10T14:00:00Z for hours, and otherwise a date.';
     end if;
@@ -68,7 +68,7 @@ declare
     found_rows jsonb[];
 begin
     if (per <> 'device' and device is not null) or (per = 'tenant' and site is not null) then
-        raise exception 'totals per % cannot be filtered by a part of it', per
+        raise exception 'totals per % cannot be filtered by a smaller unit', per
         using errcode = 'WP400', hint = 'Leave the filter out, or ask per device.';
     end if;
     perform metering._find_site(id, site) where site is not null;
