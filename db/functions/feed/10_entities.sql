@@ -38,8 +38,10 @@ end
 $$;
 
 -- For each key, in order: its fields, its text, and its row in the view, or null if it has none.
+-- Without statistics, the planner would try every pair of locations for each movement.
 create or replace function feed._look_up(tenant text, entity text, keys jsonb[])
-returns table (fields jsonb, key text, data jsonb) language plpgsql stable as $$
+returns table (fields jsonb, key text, data jsonb) language plpgsql stable
+set join_collapse_limit = 1 as $$
 declare
     source feed._entities;
 begin
