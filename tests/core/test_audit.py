@@ -92,6 +92,7 @@ def test_a_token_is_named(db, api):
     ]
 
 
+@pytest.mark.one_server("the command is a site's")
 def test_a_command_names_its_user(db, cli):
     cli("readers", "map", "dock-1", "Dock")
     (entry,) = json.loads(cli("audit", "--json").stdout)

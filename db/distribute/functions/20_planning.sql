@@ -8,7 +8,7 @@ begin
         with ours as (
             select p.*, p.oid::regprocedure as routine
             from pg_proc p
-            where p.pronamespace::regnamespace::text in ('metering', 'fleet', 'console')
+            where p.pronamespace::regnamespace::text in ('core', 'metering', 'fleet', 'console')
                 and core._written_now(p.xmin)
         )
         -- Citus finds a statement's shard from its parameters' values, which a generic plan lacks.

@@ -13,14 +13,29 @@ returns oid language sql stable as $$
     ), routine.oid)
 $$;
 
+-- How many relations a view reads, directly or not. It is more than for any view that it reads.
+create or replace function cluster._count_sources(view_id oid)
+returns bigint language sql stable as $$
+    with recursive source (id) as (
+        select view_id
+        union
+        select d.refobjid
+        from source s
+        join pg_rewrite r on r.ev_class = s.id
+        join pg_depend d on (d.classid, d.objid) = ('pg_rewrite'::regclass, r.oid)
+        where d.refclassid = 'pg_class'::regclass
+    )
+    select count(*) from source
+$$;
+
 -- The functions and views that the routed functions need, each with its definition. Immutable
 -- functions read no table, and need no copy.
 create or replace function cluster._needed_code()
-returns table (name text, is_view boolean, age oid, definition text) language sql stable as $$
+returns table (name text, is_view boolean, turn bigint, definition text) language sql stable as $$
     with recursive code as materialized (
         select
             p.pronamespace::regnamespace || '.' || p.proname as name, false as is_view,
-            p.oid as age, cluster._original(p) <> p.oid as is_routed,
+            0::bigint as turn, cluster._original(p) <> p.oid as is_routed,
             regexp_replace(
                 pg_get_functiondef(cluster._original(p)), 'FUNCTION cluster\.',
                 'FUNCTION ' || p.pronamespace::regnamespace || '.'
@@ -30,7 +45,7 @@ returns table (name text, is_view boolean, age oid, definition text) language sq
             and p.prokind = 'f' and p.provolatile <> 'i'
         union all
         select
-            c.oid::regclass::text, true, c.oid, false,
+            c.oid::regclass::text, true, cluster._count_sources(c.oid), false,
             format('create view %s as %s', c.oid::regclass, rtrim(pg_get_viewdef(c.oid), ';'))
         from pg_class c
         where c.relnamespace::regnamespace::text in ('metering', 'fleet') and c.relkind = 'v'
@@ -50,7 +65,7 @@ returns table (name text, is_view boolean, age oid, definition text) language sq
             '\m((?:core|metering|fleet)\.\w+)', 'g'
         ) used
     )
-    select c.name, c.is_view, c.age, c.definition from code c join needed using (name)
+    select c.name, c.is_view, c.turn, c.definition from code c join needed using (name)
 $$;
 
 -- Makes a definition speak of a shard: of its tables, their constraints and the other copies. A
@@ -128,7 +143,7 @@ begin
     end if;
     perform cluster._drop_shard_code(suffix);
     select
-        string_agg(n.definition, e';\n' order by n.is_view, n.age) as definitions,
+        string_agg(n.definition, e';\n' order by n.is_view, n.turn) as definitions,
         string_agg(replace(n.name, '.', '\.'), '|') filter (where not n.is_view) as functions,
         array_agg(n.name) filter (where n.is_view) || '{core.ready}' as views
     into code

@@ -6,6 +6,10 @@ call core._define_setting(
 
 create or replace function metering._problems()
 returns setof core.problem language sql as $$
+    -- Materialized, so that a Citus hub looks up the setting on its coordinator.
+    with silent as materialized (
+        select l.tenant_id, l.device, l.known_until from metering._latest l where l.is_silent
+    )
     select
         case when s.is_lost and core._mode() = 'site' then 'error' else 'warning' end,
         format(
@@ -19,8 +23,7 @@ returns setof core.problem language sql as $$
         select l.device, (
             l.known_until < now() - core._span_setting(l.tenant_id, 'metering.lost_after')
         ) is true as is_lost
-        from metering._latest l
-        where l.is_silent
+        from silent l
     ) s
     group by s.is_lost
     union all
