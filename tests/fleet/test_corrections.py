@@ -7,7 +7,7 @@ import pytest
 
 from tests.fleet.support import MINUTE, START, Seen, contents, imported, ingest, readings
 from tests.metering import tariffs
-from tests.metering.support import correct
+from tests.metering.support import correct, refusal
 
 
 def in_wh(rows):
@@ -59,6 +59,16 @@ def test_each_kind_of_change_travels(fleet):
     ]
     agree(fleet, 3062)
     assert kwh(fleet.hub) == pytest.approx(2939 / 60 + 2)
+
+    move = site.value("select correction_id from metering.corrections where action = 'move'")
+    undo = "select metering.undo_correction('default', %s, 'it never moved')"
+    site.execute("select metering.add_device('default', 'Yard', 'sub', parent => 'm1')")
+    assert refusal(site, undo, move) == "WP409"
+    site.execute("select metering.update_device('default', 'sub', parent => '')")
+    site.execute(undo, move)
+    assert ("corrections", "m1: move", "different") in found(fleet)
+    agree(fleet, 3062)
+    assert fleet.hub.column("select distinct site from metering.site_daily") == ["Plant"]
 
 
 def test_replaced_and_withdrawn_imports_travel(fleet):
@@ -122,6 +132,7 @@ def test_nothing_of_a_removed_meter_passes_to_the_next(fleet):
     site.execute("select metering.remove_site('default', 'Plant', 'closed')")
     ingest(site, readings(3, first=50))
     assert ("device_removals", "m1", "missing") in found(fleet)
+    assert ("site_removals", "Plant", "missing") in found(fleet)
     agree(fleet, 13)
     assert fleet.hub.rows("select kind, name, reason from metering.removals order by 1") == [
         ("device", "m1", "sold"),

@@ -75,8 +75,11 @@ def test_a_pushed_tenant_s_removal_reaches_the_hub(fleet):
     fleet.site.drain()
     assert (fleet.link["tenant"], fleet.link["backlog_items"], fleet.hub_rows) == ("a", 2, 3)
     assert fleet.site.rows("select from core.tenants where tenant = 'a'") == []
+    found = {(d["kind"], d["problem"]) for d in fleet.compare().differences}
+    assert {("site_removals", "missing"), ("device_removals", "missing")} < found
 
     fleet.drain()
+    assert fleet.compare().differences == []
     assert fleet.hub.rows("select from metering.sites") == []
     assert fleet.hub.column("select reason from metering.removals") == ["closed"] * 2
     fleet.site.execute("select fleet._sweep_removed()")

@@ -41,7 +41,7 @@ declare
 begin
     perform fleet._require_mode('hub');
     if lower(code) = 'default' then
-        raise exception 'the tenant "default" is the hub''s own'
+        raise exception 'the code "default" is reserved for the hub itself'
         using errcode = 'WP400', hint = 'Give the customer another code, such as ABC0001.';
     end if;
     perform core.create_tenant(code);

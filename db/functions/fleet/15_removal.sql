@@ -132,7 +132,7 @@ create or replace function fleet.remove_tenant(
 ) language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
 begin
     if code = 'default' then
-        raise exception 'the tenant "default" is the installation''s own, and stays'
+        raise exception 'the tenant "default" cannot be removed'
         using errcode = 'WP409', hint = 'Remove its sites with "waypost sites remove".';
     end if;
     select r.sites, r.devices, r.measurements into sites, devices, measurements

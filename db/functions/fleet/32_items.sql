@@ -40,7 +40,7 @@ returns void language plpgsql stable as $$
 begin
     if fleet._is_removed(tenant_id, uuid) then
         raise exception 'the hub has removed this site or meter'
-        using errcode = 'WP409', hint = 'Remove it at the site too; it can then be added anew.';
+        using errcode = 'WP409', hint = 'Remove it at the site too, and then add it again.';
     end if;
 end
 $$;

@@ -19,7 +19,7 @@ create or replace function fleet._compare_inventory(
 ) returns table (batch_type text, label text, problem text) language plpgsql security definer
 set search_path = pg_catalog, pg_temp as $$
 declare
-    id integer := core._tenant_id(tenant);
+    id integer := fleet._linked_id(tenant);
 begin
     return query
     with differing as materialized (
@@ -66,7 +66,7 @@ create or replace function fleet._plan_verification(
 ) returns table (device text, device_id uuid, since date, until date)
 language sql stable security definer set search_path = pg_catalog, pg_temp as $$
     select p.label, p.uuid, f.day + n, least(f.day + n + 31, p.last_day + 1)
-    from fleet._paired_inventory((select core._tenant_id(tenant)), inventory) p
+    from fleet._paired_inventory((select fleet._linked_id(tenant)), inventory) p
     cross join lateral (select greatest(p.first_day, _plan_verification.first_day) as day) f
     cross join generate_series(0, p.last_day - f.day, 31) n
     order by p.label, n
@@ -99,7 +99,7 @@ create or replace function fleet._compare_days(
 ) returns table (day date, site_rows bigint, hub_rows bigint, problem text)
 language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
 declare
-    id integer := core._tenant_id(tenant);
+    id integer := fleet._linked_id(tenant);
     meter integer := (
         select m.meter_id from metering.meter m where m.tenant_id = id and m.uuid = device_id
     );

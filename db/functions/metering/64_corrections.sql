@@ -247,7 +247,7 @@ begin
             using errcode = 'WP409', hint = 'Undo its latest move first.';
         end if;
         meter.site_id := c.site_id;
-        perform metering._save_meter(meter);
+        perform metering._check_family(metering._save_meter(meter));
     end if;
     c.undone_at := clock_timestamp();
     c.undone_by := metering._author(author);
