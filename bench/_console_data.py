@@ -45,6 +45,8 @@ def fill_site(db: Connection, days: int) -> None:
         _ship(db, day, start, returning=day < days - 1)
         _meter(db, start)
         db.execute("select core.work('queues')")
+        _correct(db, start)
+    db.execute("select alert.evaluate('default')")
     _onboard(db, 100 * days)
 
 
@@ -74,6 +76,16 @@ def _meter(db: Connection, start: datetime) -> None:
     rows = [*day, day[0] | {"active_power_kw": 1}]
     batch = [row | {"device": f"m{n + 1}"} for n in range(METERS) for row in rows]
     db.execute("select metering.ingest('default', %s)", [_json(batch)])
+
+
+def _correct(db: Connection, start: datetime) -> None:
+    """Each correction is an entry of the audit trail too."""
+    db.execute(
+        "select tracking.correct('default', 'ignore_reads', 'A stray.', device => 'wash',"
+        " since => t, until => t + '1 second')"
+        " from generate_series(1, 3) n, cast(%s + n * interval '1 minute' as timestamptz) t",
+        [start],
+    )
 
 
 def _onboard(db: Connection, businesses: int) -> None:

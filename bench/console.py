@@ -1,7 +1,8 @@
 """Console pages over HTTP, on ten times the data against the same pages on the first tenth.
 
-Baskets, reads, loads, businesses, beacons, readings, gaps, conflicts, batches and dead letters
-grow tenfold. The numbers of readers, meters and customers stay. Pages are found by their links.
+Baskets, reads, loads, businesses, beacons, readings, gaps, conflicts, batches, dead letters,
+manifests, corrections and the audit trail grow tenfold. The numbers of readers, meters and
+customers stay. Pages are found by their links.
 """
 
 import statistics

@@ -64,7 +64,7 @@ class Meter:
     time: datetime = field(default_factory=lambda: datetime.now(UTC))
     imported: float = 12_000
     exported: float = 0
-    # A meter whose readings lag by this much counts as silent, and raises an alert.
+    # A meter that fell silent this long before the start, and so raises an alert.
     silent_for: timedelta = timedelta()
 
     @property
@@ -182,7 +182,7 @@ async def run(runtime: Runtime, ready: Ready) -> None:
     ready({"Meters": f"waypost/default/meters/<device>: {', '.join(m.device for m in meters)}"})
     async with Address.parse(runtime.mqtt_url).client() as client:
         while True:
-            for meter in meters:
+            for meter in (each for each in meters if not each.silent_for):
                 for row in meter.advance(LIVE_STEP, datetime.now(UTC)):
                     payload = json.dumps(meter.message(row, meter.zone))
                     await client.publish(f"waypost/default/meters/{meter.device}", payload, 1)

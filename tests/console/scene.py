@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 import uuid
 from datetime import UTC, datetime, timedelta
 
@@ -118,6 +119,8 @@ def _common(db, tenant, named):
     db.execute("select alert.silence(%s, '1 day', %s, rule => 'anomaly')", tenant, named("hush"))
     db.execute("select alert.evaluate(%s)", tenant)
     db.execute("select alert.set_channel(%s, %s, 'json://127.0.0.1:9')", tenant, named("channel"))
+    origin = re.sub(r"[^A-Za-z-]", "", named("hook"))
+    db.execute("select feed.add_webhook(%s, 'hook', %s)", tenant, f"https://{origin}.invalid/in")
 
 
 def push(db, token, kind, rows):

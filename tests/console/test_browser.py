@@ -282,3 +282,5 @@ def test_no_page_is_wider_than_a_phone(db, admin, console, mode):
     for address in pages.values():
         admin.goto(address)
         assert admin.evaluate("document.documentElement.scrollWidth") == 360, address
+        for current in admin.locator(".side [aria-current], .tabs [aria-current]").all():
+            assert 0 <= current.bounding_box()["x"] < 330, address

@@ -228,3 +228,17 @@ def test_an_alert_follows_its_rule_and_a_channel_keeps_its_secret(db, console):
     assert "chat json All" in said
     assert "hunter2" not in refused.text + said + admin.open("/settings/audit").text
     assert "Nobody is told" in admin.did("/alerts/channels", "/alerts/channels/remove")
+
+
+def test_a_webhook_is_added_moved_rotated_and_removed(db, console):
+    admin, page = console(), "/alerts/webhooks"
+    first = admin.did(page, page, name="wms", url="https://a.invalid/hunter2", trip="", load="")
+    assert "whsec_" in first
+    said = admin.did(page, f"{page}/move", url="https://b.invalid/hunter2")
+    assert "wms https://b.invalid" in said
+    assert "hunter2" not in said + admin.open("/settings/audit").text
+    assert sorted(db.value("select entities from feed.webhooks")) == ["alert", "movement"]
+    second = admin.did(page, f"{page}/rotate")
+    assert db.value("select secret from feed.webhook") in second.split()
+    assert "tried again" in admin.did(page, f"{page}/retry")
+    assert "No webhooks" in admin.did(page, f"{page}/remove")

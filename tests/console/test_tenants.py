@@ -48,7 +48,8 @@ def secrets_in(text):
 
 def all_but_norths(db):
     """A digest of every row that is another tenant's or the installation's."""
-    others = "where tenant_id is distinct from core._tenant_id('north')"
+    north = db.value("select core._tenant_id('north')")
+    others = f"where tenant_id is distinct from {north}"
     digest = "select md5(string_agg(t::text, '' order by t::text)) from {} t {}"
     return {name: db.value(digest.format(name, others * has)) for name, has in db.rows(TABLES)}
 

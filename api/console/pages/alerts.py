@@ -55,7 +55,7 @@ _SILENCE = [
 _RULE = [
     Field("kind", "Watches for", "choice"),
     Field("subject", optional=True, help="One meter, site or reader. If empty, all."),
-    Field("threshold", kind="number", optional=True, help="In the unit of what it watches."),
+    Field("threshold", kind="number", optional=True, help="A count, unless a unit is named."),
     Field("delay", kind="duration", optional=True, blank="0", help="How long the cause must last."),
     Field("severity", kind="choice", choices=_SEVERITIES),
     Field("enabled", "Enabled", "tick", default=True),
@@ -83,7 +83,7 @@ _TENANT_FORMS = routes(
     ),
     Form(
         "/silence-all",
-        "Silence a tenant",
+        "Add a silence",
         call("alert.silence"),
         _SILENCE,
         title="Silence all alerts of {tenant}",
