@@ -4,6 +4,7 @@ It knows nothing of batches, checkpoints or storage. It covers cumulative regist
 have a length and power, all below 10 MW unless the meter has a limit.
 """
 
+from bisect import bisect_right
 from collections import defaultdict
 from dataclasses import dataclass, field
 from datetime import timedelta
@@ -87,12 +88,23 @@ class Meter:
             for start, end, kwh in spans:
                 for since, until in by_hour(without(start, end, covered)):
                     hours[hour_of(since)] += kwh * ((until - since) / (end - start))
-            covered += [span[:2] for span in spans]
+            covered = joined(covered + [span[:2] for span in spans])
         return {hour: kwh for hour, kwh in hours.items() if kwh > 1e-7}
 
 
 def hour_of(moment):
     return moment.replace(minute=0, second=0, microsecond=0)
+
+
+def joined(spans):
+    """The same times in as few spans as can be."""
+    fewer = []
+    for since, until in sorted(spans):
+        if fewer and since <= fewer[-1][1]:
+            fewer[-1] = fewer[-1][0], max(fewer[-1][1], until)
+        else:
+            fewer.append((since, until))
+    return fewer
 
 
 def without(start, end, covered):
@@ -110,12 +122,22 @@ def by_hour(spans):
             yield start, (start := min(hour_of(start) + HOUR, end))
 
 
+def next_lower(values):
+    """(index, index of the first later value that is lower), for the values that have one."""
+    waiting = []
+    for k, value in enumerate(values):
+        while waiting and value < values[waiting[-1]]:
+            yield waiting.pop(), k
+        waiting.append(k)
+
+
 class Register:
     def __init__(self, readings, seams, max_power_kw):
         kept = [(t, kwh) for (t, kwh), (_, then) in pairwise([*readings, (0, 0)]) if kwh or then]
         self.times, self.kwh = [t for t, _ in kept], [kwh for _, kwh in kept]
         self.seams, self.max_power_kw = seams, max_power_kw
         self.good, self.changed_at, self.pace = 0, self.times and self.times[0], None
+        self.next_lower = dict(next_lower(self.kwh))
 
     def steps(self):
         i = 1
@@ -174,12 +196,9 @@ class Register:
 
     def within_reach(self, i, counted_from):
         """The readings after i that can take back a glitch."""
-        return [
-            k
-            for k in range(i + 1, len(self.times))
-            if (k <= counted_from + 12 or self.times[k - 1] <= self.times[counted_from] + DAY)
-            and self.generation(k) == self.generation(i)
-        ]
+        last = max(counted_from + 12, bisect_right(self.times, self.times[counted_from] + DAY))
+        later = range(i + 1, min(last + 1, len(self.times)))
+        return later[: bisect_right(later, self.generation(i), key=self.generation)]
 
     def way_back(self, i, candidates, fall, climbed=0):
         level, low = self.kwh[self.good], self.kwh[i]
@@ -200,10 +219,12 @@ class Register:
         return self.way_back(i, candidates, self.kwh[self.good] - self.kwh[i])
 
     def spike(self, i):
+        back = fell = self.next_lower.get(i)
+        if fell is None:
+            return None
         level, abrupt = self.kwh[self.good], self.is_abrupt(i)
         candidates = self.within_reach(i, self.end_of_flat(i) if abrupt else i)
-        back = fell = next((k for k in candidates if self.kwh[k] < self.kwh[i]), None)
-        if fell is None:
+        if fell not in candidates:
             return None
         rise, top = self.kwh[i] - level, self.kwh[fell - 1]
         if not ((abrupt and self.pace) or 2 * rise > top - max(self.kwh[fell], level)):

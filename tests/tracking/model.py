@@ -4,6 +4,7 @@ from bisect import bisect_left, bisect_right
 from collections import Counter, defaultdict
 from datetime import timedelta
 from fractions import Fraction
+from functools import cache
 from typing import NamedTuple
 
 EVIDENCE, TICK = timedelta(seconds=5), timedelta(microseconds=1)
@@ -25,6 +26,7 @@ class Read(NamedTuple):
         }
 
 
+@cache
 def _ratio(decibels):
     return Fraction(f"{10 ** (decibels / 10):.15g}")
 
