@@ -1,1 +1,1 @@
-"""The fault campaign: docs/reference/guarantees.md says what it does and what it shows."""
+"""The fault campaign: docs/internals/campaign.md says what it does and what it shows."""

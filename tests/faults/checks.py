@@ -1,117 +1,155 @@
-"""Compares a database with what must follow from a world. Each check yields what is wrong.
+"""Compares a database with a chapter or with the reference. Each check yields what is wrong."""
 
-The models share no code with the product, and know nothing of the order of arrival.
-"""
-
-from bisect import bisect_right
 from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
 from datetime import timedelta
-from zoneinfo import ZoneInfo
 
-from tests.faults.world import LOCATIONS, ZONE
-from tests.shipments.model import OUTCOME, outcome
-from tests.tracking.model import track, tracked
+from tests.faults.traffic import STRAGGLING_ANTENNA
+from tests.faults.world import WEEK, ZONE
+from tests.shipments.model import OUTCOME
 
-HOUR = timedelta(hours=1)
-METERING_VIEWS = ["metering.hourly", "metering.daily", "metering.monthly", "metering.gaps"]
+METERING_VIEWS = [
+    f"metering.{name}" for name in ("hourly", "daily", "monthly", "gaps", "anomalies", "conflicts")
+]
 SITE_VIEWS = METERING_VIEWS + [
     f"tracking.{name}"
     for name in (
-        *("assets", "movements", "loads", "stacks", "trips", "labels", "exceptions"),
-        *("load_counts", "exception_counts", "cycle_times"),
+        *("assets", "tags", "movements", "stock", "loads", "stacks", "trips", "labels"),
+        *("exceptions", "load_counts", "exception_counts", "cycle_times"),
     )
 ]
+# Rows fall into buckets by their hash. Only the rows of some buckets that differ are fetched.
+_BUCKETS, _BUCKETS_FETCHED, _ROWS_SHOWN = 4096, 128, 40
 
 
 def differences(what, expected, found):
-    """Compares with multiplicity, so a row that is there twice is one too many."""
+    """Compares with multiplicity, so a row that is there twice is one too many.
+
+    A problem's first line sums it up, and the others show its first rows.
+    """
     expected, found = Counter(expected), Counter(found)
+    if dict.__eq__(expected, found):
+        return
     for verdict, rows in (("lost", expected - found), ("too many", found - expected)):
-        if rows:
-            yield f"{what}: {rows.total():,} {verdict}, such as {next(iter(rows))}"
+        if shown := sorted(map(_in_words, rows))[:_ROWS_SHOWN]:
+            yield f"{what}: {rows.total():,} {verdict}, such as " + "\n    ".join(shown)
 
 
-def check_site(world, db, cut_off=()):
-    """`cut_off` are the parcels that should be dead letters."""
-    yield from _reads(world, db)
-    yield from _shipments(world, db)
-    yield from check_meters(world, db)
+def _in_words(row):
+    return ", ".join(map(str, row)) if isinstance(row, tuple) else str(row)
+
+
+def compare(what, reference, expected, db, found):
+    """The same for the rows of two queries, which may be more than memory holds."""
+    rows = "(select t::text as line, hashtextextended(t::text, 0) as hash from ({}) t) t"
+    bucket = f"hash & {_BUCKETS - 1}"
+
+    def in_both(query):
+        with ThreadPoolExecutor() as pool:
+            sides = [(reference, expected), (db, found)]
+            return list(pool.map(lambda s: s[0].rows(query.format(rows.format(s[1]))), sides))
+
+    ours, theirs = in_both(f"select {bucket}, count(*), sum(hash) from {{}} group by 1")
+    if differing := sorted({row[0] for row in set(ours) ^ set(theirs)}):
+        if len(differing) > _BUCKETS_FETCHED:
+            what += f" (in {_BUCKETS_FETCHED} of {len(differing):,} buckets that differ)"
+        wanted = f"array{differing[:_BUCKETS_FETCHED]}"
+        yield from differences(
+            what, *in_both(f"select line from {{}} where {bucket} = any({wanted})")
+        )
+
+
+def check_reads(chapter, db, since=None):
+    """Each of a chapter's tag reads is stored once: all of them, or those from a time on."""
+    since = since or chapter.start
+    stored = db.rows(
+        "select device, epc, read_at, antenna, rssi::int from iot.tag_reads"
+        " where read_at >= %s and read_at < %s",
+        *(since, chapter.start + WEEK),
+    )
+    sent = [read for read in chapter.reads if read.time >= since]
+    yield from differences(f"tag reads of chapter {chapter.number}", sent, stored)
+
+
+def check_expiry(chapter, moment, db):
+    """Reads were let expire up to a moment of this chapter, and the retention has moved on since.
+
+    The horizon trails the retention, deleting trails the horizon, and clocks have offsets.
+    """
+    limit = db.value("select now() - retention from iot.read_storage")
+    yield from check_reads(chapter, db, since=limit)
+    query = "select count(*) from iot.tag_reads where read_at < %s"
+    if left := db.value(query, moment - timedelta(hours=1)):
+        yield f"retention: {left:,} reads are left from an hour or more before {moment}"
+
+
+def check_dead_letters(db, cut_off=(), stragglers=()):
+    """Copies of expired reads may be dead letters too, since a listener may lag that far."""
     unexplained = db.column(
         "select coalesce(payload ->> 'preview', last_error) from core.dead_letters"
-        " where last_error !~ '^(missing_stack|no_baskets):'"
+        " where last_error !~ '^(missing_stack|no_baskets|expired_time):'"
     )
     yield from differences("dead letters", [parcel.body for parcel in cut_off], unexplained)
+    expired = db.column(
+        "select (payload #>> '{event,time}')::timestamptz from core.dead_letters"
+        " where last_error ~ '^expired_time:' and payload #>> '{event,antenna}' = %s",
+        str(STRAGGLING_ANTENNA),
+    )
+    yield from differences("reads that came after they had expired", stragglers, expired)
 
 
-def _counted(db, tenant, kind, expected):
+def check_tracking(reference, db):
+    for what, found in [
+        ("assets", "epc, location, last_seen_at from tracking.assets"),
+        ("movements", "epc, from_location, to_location, moved_at from tracking.movements"),
+        ("camera_reads", "read_at, image, oblpn from iot.camera_reads"),
+        ("loads", f"{OUTCOME[0]} true"),
+        ("trips", f"{OUTCOME[1]} true"),
+        ("waiting_labels", f"{OUTCOME[2]} true"),
+    ]:
+        yield from compare(what, reference, f"table model.{what}", db, f"select {found}")
+    yield from _corrections(reference, db, "tracking", "default")
+    for kind in ("reads", "cameras", "manifests"):
+        yield from _counted(reference, db, kind, "default")
+
+
+def check_meters(reference, db, tenant="default"):
+    stored = "select device, time, active_power_kw, energy_imported_kwh from metering.measurements"
+    yield from compare(
+        f"measurements of {tenant}", reference, "table model.measurements", db, stored
+    )
+    yield from _corrections(reference, db, "metering", tenant)
+    yield from _counted(reference, db, "meters", tenant)
+    day = f"(hour at time zone '{ZONE}')::date"
+    for view, column, start in (("hourly", "hour", "hour"), ("daily", "day", day)):
+        rows = reference.rows(f"select device, {start}, sum(kwh) from model.hourly group by 1, 2")
+        expected = Counter({(device, start): kwh for device, start, kwh in rows})
+        rows = db.rows(f"select device, {column}, kwh_imported from metering.{view}")
+        found = Counter({(device, start): kwh or 0 for device, start, kwh in rows})
+        if wrong := sorted(k for k in {*expected, *found} if abs(expected[k] - found[k]) > 1e-6):
+            shown = [f"{_in_words(k)}: {found[k]}, not {expected[k]}" for k in wrong[:_ROWS_SHOWN]]
+            yield f"{view} kWh of {tenant}: {len(wrong):,} wrong, such as " + "\n    ".join(shown)
+
+
+def _corrections(reference, db, schema, tenant):
+    yield from differences(
+        f"corrections of {schema} of {tenant}",
+        reference.rows("select reason, is_undone from model.corrections where schema = %s", schema),
+        db.rows(f"select reason, undone_at is not null from {schema}.corrections"),
+    )
+
+
+def _counted(reference, db, kind, tenant):
+    expected = reference.value("select sum(facts) from model.accepted where kind = %s", kind)
     query = "select sum(accepted) from core.ingest_totals where tenant = %s and kind = %s"
     if (found := db.value(query, tenant, kind)) != expected:
         yield f"{kind} of {tenant}: {found} were counted as new, and {expected} were sent"
 
 
-def _reads(world, db):
-    stored = db.rows("select device, epc, read_at, antenna, rssi::int from iot.tag_reads")
-    yield from differences("tag reads", world.reads, stored)
-    yield from _counted(db, "default", "reads", len(world.reads))
-    assets, movements = track(world.reads, lambda read: LOCATIONS[read.device])
-    found_assets, found_movements = tracked(db)
-    yield from differences("assets", assets.items(), found_assets.items())
-    yield from differences("movements", movements, found_movements)
-
-
-def _shipments(world, db):
-    labels = [label for week in world.weeks for label in week.labels]
-    stored = db.rows("select read_at, image, oblpn from iot.camera_reads")
-    yield from differences("camera reads", labels, stored)
-    yield from _counted(db, "default", "cameras", len(labels))
-    listed = sum(len(each.oblpns) for week in world.weeks for each in week.listings)
-    yield from _counted(db, "default", "manifests", listed)
-    weeks = [outcome(*week) for week in world.weeks]
-    for n, what in enumerate(["loads", "trips", "waiting labels"]):
-        expected = [row for week in weeks for row in week[n]]
-        yield from differences(what, expected, db.rows(f"select {OUTCOME[n]} true"))
-
-
-def check_meters(world, db, tenant="default"):
-    stored = db.rows(
-        "select device, time, active_power_kw, energy_imported_kwh from metering.measurements"
-    )
-    yield from differences(f"measurements of {tenant}", world.measurements, stored)
-    yield from _counted(db, tenant, "meters", len(world.measurements))
-    hours, days = {}, Counter()
-    for device, points in world.true_registers.items():
-        for hour, kwh in _hourly(points):
-            hours[device, hour] = kwh
-            days[device, hour.astimezone(ZoneInfo(ZONE)).date()] += kwh
-    for bucket, view, expected in (("hour", "hourly", hours), ("day", "daily", days)):
-        rows = db.rows(f"select device, {bucket}, kwh_imported from metering.{view}")
-        found = {(device, start): kwh or 0 for device, start, kwh in rows}
-        wrong = [k for k in {*expected, *found} if abs(expected.get(k, 0) - found.get(k, 0)) > 1e-6]
-        if wrong:
-            yield f"{view} kWh of {tenant}: {len(wrong):,} wrong, such as {min(wrong)}"
-
-
-def _hourly(points):
-    """The rise of a register in each hour, spread evenly between its good readings."""
-
-    def level(moment):
-        n = bisect_right(points, moment, key=lambda point: point[0])
-        if n in (0, len(points)):
-            return points[max(n - 1, 0)][1]
-        (t0, e0), (t1, e1) = points[n - 1 : n + 1]
-        return e0 + (e1 - e0) * ((moment - t0) / (t1 - t0))
-
-    hour = points[0][0].replace(minute=0, second=0)
-    while hour <= points[-1][0]:
-        yield hour, level(hour + HOUR) - level(hour)
-        hour += HOUR
-
-
-def check_same(views, undisturbed, db):
-    """Every column must be equal, except those that merely number rows in order of arrival."""
-    ignored = "{tenant,load_id,exception_id,movement_id,page_key}"
+def check_same(views, reference, db, tenant="default"):
+    """Every column must be equal, except those that tell when or in what order rows arrived."""
+    ignored = "{tenant,load_id,exception_id,movement_id,page_key,found_at}"
     for view in views:
-        query = f"select (to_jsonb(v) - '{ignored}'::text[])::text from {view} v"
-        yield from differences(
-            f"{view} against the undisturbed run", undisturbed.column(query), db.column(query)
-        )
+        query = f"select to_jsonb(v) - '{ignored}'::text[] from {view} v"
+        what = f"{view} of {tenant} against the undisturbed run"
+        yield from compare(what, reference, query, db, query)

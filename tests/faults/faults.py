@@ -8,6 +8,9 @@ from typing import NamedTuple
 import psutil
 import psycopg
 
+from tests.faults.world import modernize
+from tests.release import frozen, history
+from tests.support import disk
 from tests.support.processes import Process
 from waypost.postgres.embedded import OWNER
 
@@ -28,8 +31,11 @@ HUB = Aim("hub", "core.tally", "waypost serve")
 
 
 class Fault(NamedTuple):
+    """The traffic of its round is spread over `seconds`, so that it flows while the fault lasts."""
+
     strike: Callable
     aim: Aim | None
+    seconds: float = 1.5
 
 
 @contextmanager
@@ -37,10 +43,10 @@ def held_before_commit(stack, aim):
     """Stall a part with its transaction written and not committed. Yields whether that worked."""
     with stack.connect(aim.mode, "postgres") as holder:
         holder.execute("begin")
-        holder.execute("set local lock_timeout = '900ms'")
+        holder.execute("set local lock_timeout = '2s'")
         try:
             holder.execute(f"lock table {aim.table} in share mode")
-        except psycopg.errors.LockNotAvailable:
+        except (psycopg.errors.LockNotAvailable, psycopg.errors.DeadlockDetected):
             yield False
         else:
             yield _await_waiters(holder, aim)
@@ -89,6 +95,28 @@ def _cut(state):
     return strike
 
 
+def _fill_disk(mode):
+    def strike(stack, _):
+        """Keeps it full until PostgreSQL has run into that, or for five seconds."""
+        before, deadline = refused_writes(stack, mode), time.monotonic() + 5
+        while refused_writes(stack, mode) <= before and time.monotonic() < deadline:
+            stack.disks[mode].fill()
+            time.sleep(0.1)
+
+    return strike
+
+
+def refused_writes(stack, mode):
+    return stack.servers[mode].log.read_bytes().count(b"No space left on device")
+
+
+def _upgrade(stack, _):
+    """As the manual has it: migrate, and then restart each part."""
+    stack.upgrade()
+    stack.ask(modernize)
+    stack.end_release()
+
+
 def _migration(stack):
     """As after an upgrade: every function and view is loaded again, under traffic."""
     with stack.connect() as site:
@@ -114,6 +142,7 @@ def _kill_migrate(stack, rng):
     _migrate(stack, rng)
 
 
+UPGRADE = "upgrade from the first release"
 FAULTS = {
     "kill -9 listener-1": Fault(_kill("listener-1"), LISTENERS),
     "kill -9 listener-2": Fault(_kill("listener-2"), LISTENERS),
@@ -130,15 +159,18 @@ FAULTS = {
     "restart the broker": Fault(lambda stack, _: stack.broker.stop(), LISTENERS),
     "cut the link": Fault(_cut("down"), HUB),
     "lose the hub's answers": Fault(_cut("one way"), HUB),
-    "waypost migrate": Fault(_migrate, None),
-    "kill -9 waypost migrate": Fault(_kill_migrate, None),
+    "fill the site's disk": Fault(_fill_disk("site"), None),
+    "fill the hub's disk": Fault(_fill_disk("hub"), None),
+    "waypost migrate": Fault(_migrate, None, 3),
+    "kill -9 waypost migrate": Fault(_kill_migrate, None, 4),
+    UPGRADE: Fault(_upgrade, None, 10),
 }
 
 
 class Round(NamedTuple):
     """Faults that strike together: just before a commit, or else after a delay.
 
-    The delay, and the outage until all is started again, are shares of the round's length.
+    The delay, and the outage until all is started again, are in seconds.
     """
 
     names: list
@@ -147,16 +179,35 @@ class Round(NamedTuple):
     outage: float = 0
 
 
-def plan(rng, count):
-    """Rounds of `count` faults in all. Every kind comes once before any comes again."""
+def first_release():
+    return history.commit_of(frozen.releases()[0].read("about")["commit"])
+
+
+def impossible():
+    """The kinds of fault that cannot be had here, each with the reason."""
+    reasons = {}
+    if not first_release():
+        reasons[UPGRADE] = "git's history lacks that release; run git fetch --unshallow"
+    if not disk.can_mount():
+        reason = "that needs root, mkfs.ext4 and the right to mount a loop device"
+        reasons |= {name: reason for name in FAULTS if "disk" in name}
+    return reasons
+
+
+def plan(rng, count, left_out=()):
+    """Rounds of `count` faults in all: the upgrade, then every other kind before any repeats."""
+    rounds = [Round([UPGRADE], aimed=False, delay=2)] if count and UPGRADE not in left_out else []
+    kinds = [name for name in FAULTS if name not in (UPGRADE, *left_out)]
     names = []
     while len(names) < count:
-        names += rng.sample(list(FAULTS), len(FAULTS))
-    names, rounds = names[:count], []
+        names += rng.sample(kinds, len(kinds))
+    names = names[: count - len(rounds)]
     while names:
-        together = [names.pop() for _ in range(min(len(names), rng.choice([1, 1, 2])))]
-        # Those that need the site's database go first, while it is still there.
-        together.sort(key=lambda name: ("migrate" not in name, "backend" not in name))
+        together = [names.pop() for _ in range(min(len(names), rng.choice([1, 2])))]
+        # Those that need a database go first, while it is still there.
+        together.sort(
+            key=lambda name: [word not in name for word in ("migrate", "backend", "disk")]
+        )
         aimed = FAULTS[together[0]].aim is not None and rng.random() < 0.5
-        rounds.append(Round(together, aimed, rng.uniform(0, 0.5), rng.uniform(0, 0.5)))
+        rounds.append(Round(together, aimed, rng.uniform(0, 0.7), rng.uniform(0, 0.7)))
     return rounds

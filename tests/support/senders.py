@@ -3,6 +3,7 @@
 import json
 import queue
 import threading
+from collections import Counter
 from typing import NamedTuple
 
 import httpx
@@ -11,16 +12,20 @@ from paho.mqtt.client import CallbackAPIVersion, Client
 
 
 class Parcel(NamedTuple):
-    """`kind` is reads, cameras, meters or manifests, and `path` mqtt, http or sql."""
+    """`kind` is reads, cameras, meters or manifests, and `path` mqtt, http or sql.
+
+    With a `mapping`, the body is in that mapping's shape, and the topic is that of its route.
+    """
 
     path: str
     kind: str
     device: str
     body: str
+    mapping: str = ""
 
     @property
     def topic(self):
-        return f"waypost/default/{self.kind}/{self.device}"
+        return f"{self.mapping or f'waypost/default/{self.kind}'}/{self.device}"
 
     def ingest(self, connection):
         """Hand it to the database, whatever its path."""
@@ -28,7 +33,7 @@ class Parcel(NamedTuple):
             issued_at = json.loads(self.body)[0]["revised_at"]
             query = "select iot.ingest_manifest('default', %s, %s, %s)"
             connection.execute(query, [self.device, self.body, issued_at])
-        elif (self.path, self.kind) == ("sql", "meters"):
+        elif (self.path, self.kind, self.mapping) == ("sql", "meters", ""):
             connection.execute("select metering.ingest('default', %s::json)", [self.body])
         else:
             query = "select core.ingest_messages(array[%s], array[%b])"
@@ -36,15 +41,16 @@ class Parcel(NamedTuple):
 
 
 class Senders:
+    """Each path keeps its order. The path "operator" is SQL too, on a connection of its own."""
+
     def __init__(self, stack):
-        self.sent = 0
-        self.acknowledged = dict.fromkeys(["mqtt", "http", "sql"], 0)
+        self.sent, self.acknowledged = Counter(), Counter()
         self.complaints = []
         self.last_failures = {}
         self._stack = stack
         self._closed = threading.Event()
-        self._queues = {"http": queue.SimpleQueue(), "sql": queue.SimpleQueue()}
-        self._connection = None
+        self._queues = {path: queue.SimpleQueue() for path in ("http", "sql", "operator")}
+        self._connections = {}
         with stack.connect() as site:
             self._http = httpx.Client(
                 base_url=f"http://127.0.0.1:{stack.api_port}",
@@ -60,8 +66,8 @@ class Senders:
     def __enter__(self):
         self._mqtt.connect("127.0.0.1", self._stack.broker.port)
         self._mqtt.loop_start()
-        for lane in (("http", self._post), ("sql", self._call)):
-            threading.Thread(target=self._deliver, args=lane, daemon=True).start()
+        for path in self._queues:
+            threading.Thread(target=self._deliver, args=[path], daemon=True).start()
         return self
 
     def __exit__(self, *_):
@@ -71,12 +77,12 @@ class Senders:
         self._mqtt.disconnect()
         self._mqtt.loop_stop()
 
-    @property
-    def unacknowledged(self):
-        return self.sent - sum(self.acknowledged.values())
+    def have_delivered(self, sent):
+        """Whether all is acknowledged that had been sent when `sent` was copied."""
+        return all(self.acknowledged[path] >= count for path, count in sent.items())
 
     def send(self, parcel):
-        self.sent += 1
+        self.sent[parcel.path] += 1
         if parcel.path == "mqtt":
             self._mqtt.publish(parcel.topic, parcel.body, qos=1)
         else:
@@ -85,7 +91,8 @@ class Senders:
     def _count(self, path):
         self.acknowledged[path] += 1
 
-    def _deliver(self, path, attempt):
+    def _deliver(self, path):
+        attempt = self._post if path == "http" else self._call
         for parcel in iter(self._queues[path].get, None):
             while not self._closed.is_set() and not attempt(parcel):
                 self._closed.wait(0.1)
@@ -93,28 +100,33 @@ class Senders:
 
     def _post(self, parcel):
         try:
-            answer = self._http.post(f"/api/iot/{parcel.kind}/{parcel.device}", content=parcel.body)
+            answer = self._http.post(
+                f"/api/iot/{parcel.kind}/{parcel.device}",
+                params={"mapping": parcel.mapping} if parcel.mapping else None,
+                content=parcel.body,
+            )
         except httpx.TransportError as error:
             self.last_failures["http"] = repr(error)
             return False
-        if answer.status_code not in (200, 503):
+        if answer.status_code not in (200, 503) and not self._stack.is_upgrading:
             self.complaints.append(f"the API answered {answer.status_code}: {answer.text}")
         return answer.status_code < 500
 
     def _call(self, parcel):
         try:
-            if not self._connection:
-                self._connection = psycopg.connect(
+            if parcel.path not in self._connections:
+                self._connections[parcel.path] = psycopg.connect(
                     self._stack.pooler.url(), autocommit=True, prepare_threshold=None
                 )
-            parcel.ingest(self._connection)
+            parcel.ingest(self._connections[parcel.path])
         except psycopg.OperationalError as error:
-            self.last_failures["sql"] = repr(error)
+            self.last_failures[parcel.path] = repr(error)
             # After a reset, psycopg may leave a connection unusable and yet not `closed`.
-            if self._connection:
-                self._connection.close()
-            self._connection = None
+            if connection := self._connections.pop(parcel.path, None):
+                connection.close()
             return False
         except psycopg.Error as error:
-            self.complaints.append(f"an ingest in SQL failed: {error}")
+            if self._stack.is_upgrading:
+                return False
+            self.complaints.append(f"a call in SQL failed: {error}; for {str(parcel)[:300]}")
         return True
