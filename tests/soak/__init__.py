@@ -1,1 +1,1 @@
-"""The soak: docs/reference/guarantees.md says what it does and what it shows."""
+"""The soak: docs/internals/campaign.md says what it does and what it shows."""

@@ -23,6 +23,11 @@ def main(minutes, seed):
         click.echo(f"{name} ends with {dead:,} dead tuples and {live:,} live.")
     start, end, _ = table["rows a second"]
     click.echo(f"Throughput at the end is {end / max(start, 1):.0%} of that at the start.")
+    grew, unchecked = soak.growth_of_reads()
+    click.echo(
+        f"In the second half, raw reads grew by {grew:,.1f} MB. "
+        f"With no retention they would have grown by at least {unchecked:,.0f} MB."
+    )
     problems = [*soak.problems, *soak.drifts()]
     for problem in problems:
         click.echo(f"FAILED  {problem}")

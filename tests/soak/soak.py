@@ -20,6 +20,9 @@ START, END = slice(2, 11), slice(-9, None)
 LEAST_FREE_BYTES = 5e9
 # By the reads' own clock, in which a message takes a second.
 READ_RETENTION = timedelta(minutes=30)
+RAW_READS = "site: raw reads, MB"
+# A read that is kept takes at least so many bytes.
+READ_BYTES = 150
 
 
 class Sample(NamedTuple):
@@ -74,7 +77,10 @@ class Soak:
         if len(self.samples) % 2 and len(self.samples) > 1:
             seconds, stored, _ = self.samples[-1]
             rate = throughput(self.samples[-3:])
-            self._say(f"{seconds:5.0f} s {stored:>12,} rows {rate:>9,.0f} a second")
+            self._say(
+                f"{seconds:5.0f} s {stored:>12,} rows {rate:>9,.0f} a second"
+                f" {found[RAW_READS]:>7,.0f} MB of raw reads"
+            )
 
     def _age_dead_letters(self):
         """Their retention of 90 days passes in a twentieth of the run. The worker expires them."""
@@ -112,9 +118,14 @@ class Soak:
             rows[name] = (median(values[START]), median(values[END]), max(values))
         return rows
 
-    def _midway(self, name):
-        """Space is reused only once vacuum has been round, so the start is too early to compare."""
-        return self.samples[SAMPLES // 2].gauges[name]
+    def growth_of_reads(self):
+        """The MB by which raw reads grew in the second half, and would have with no retention.
+
+        Space is reused only once vacuum has been round, so the start is too early to compare.
+        """
+        midway, last = self.samples[SAMPLES // 2], self.samples[-1]
+        reads = (last.stored - midway.stored) / 2
+        return last.gauges[RAW_READS] - midway.gauges[RAW_READS], reads * READ_BYTES / gauges.MB
 
     def drifts(self):
         """What got slower or grew. Small things may double without meaning anything."""
@@ -125,8 +136,9 @@ class Soak:
                 drifted = end > 1.25 * start + 10
             elif "queue tables" in name:
                 drifted = end > 2 * start + 50
-            elif "raw reads" in name:
-                drifted = end > 1.25 * self._midway(name) + 20
+            elif name == RAW_READS:
+                grew, unchecked = self.growth_of_reads()
+                drifted = grew > unchecked / 10 + 20
             elif "dead letters" in name:
                 drifted = end > 2 * start + 100
             elif "dead tuples" in name:
