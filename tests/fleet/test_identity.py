@@ -150,7 +150,9 @@ def test_restarts_and_copies_of_a_disk(db, client):
 
     # The copy of a running server's disk looks like its restart, until the original goes on.
     assert [status(A), status(B, A), status(A)] == [200, 200, 412]
-    db.execute("update fleet.customer_state set claim.restarted_at = '2024-01-01'")
+    earlier = "select jsonb_populate_record(claim, %s)::text from fleet.customer_state"
+    claim = db.value(earlier, {"restarted_at": "2024-01-01"})
+    db.execute("update fleet.customer_state set claim = %s", claim)
     assert [status(A), status(B, A)] == [200, 409]
     assert status("x") == status("-" * 36) == 400
     assert client.status() == 200

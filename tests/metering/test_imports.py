@@ -82,7 +82,9 @@ def test_a_taken_value_goes_with_its_import_and_other_corrections_are_named(db):
     db.conn.add_notice_handler(lambda notice: warnings.append(notice.message_primary))
     db.execute(UNDO, import_id)
     assert column(db, "daily") == [20]
-    assert warnings == [f"correction {scaled} (scale) still applies to these times"]
+    # Citus adds a worker's hint to its message, as a second line.
+    said = [warning.splitlines()[0] for warning in warnings]
+    assert said == [f"correction {scaled} (scale) still applies to these times"]
 
 
 def test_rows_that_waited_for_their_meter_go_with_their_import(db):

@@ -112,7 +112,7 @@ begin
 end
 $$;
 
-create or replace function cluster._drop_shard_code(suffix text default '_\d+')
+create or replace function cluster._drop_shard_code(suffix text default '_[\d_]+')
 returns void language plpgsql
 set "citus.enable_ddl_propagation" = off set client_min_messages = warning as $$
 declare
@@ -135,7 +135,6 @@ set search_path = pg_catalog, pg_temp as $$
 declare
     code record;
 begin
-    perform pg_advisory_xact_lock(hashtextextended('cluster.copy_code' || suffix, 0));
     if exists (
         select from pg_views v where (v.schemaname, v.viewname) = ('core' || suffix, 'ready')
     ) then
@@ -160,22 +159,31 @@ $$;
 
 -- The suffix of the schemas that hold a tenant's copies. It is null if the tenant is on another
 -- node, and empty if there are none and this transaction cannot make them.
+--
+-- Another transaction that is making them may stay open for long. This one then makes a spare set,
+-- and does not wait.
 create or replace function cluster._shard_code(tenant_id integer)
 returns text language plpgsql as $$
 declare
     shard bigint := get_shard_id_for_distribution_column('cluster.anchor', tenant_id);
     suffix text := '_' || shard;
+    spare integer := 0;
 begin
     perform from pg_dist_placement p join pg_dist_local_group using (groupid)
     where p.shardid = shard;
     if not found then
         return null;
-    elsif to_regclass('core' || suffix || '.ready') is null then
+    end if;
+    while to_regclass('core' || suffix || '.ready') is null loop
         if current_setting('transaction_read_only')::boolean then
             return '';
+        elsif pg_try_advisory_xact_lock(hashtextextended('cluster.copy_code' || suffix, 0)) then
+            perform cluster._copy_code(tenant_id, suffix);
+            exit;
         end if;
-        perform cluster._copy_code(tenant_id, suffix);
-    end if;
+        spare := spare + 1;
+        suffix := format('_%s_%s', shard, spare);
+    end loop;
     return suffix;
 end
 $$;
