@@ -40,7 +40,7 @@ def main(seed, size, faults):
         f"{report.duplicates:,} duplicates turned away, {report.corrections:,} corrections, "
         f"{report.expired_reads:,} reads expired, {report.changes:,} changes in the feed, "
         f"{report.faults} faults ({report.before_commit} just before a commit), "
-        f"{report.refused_writes:,} writes refused by a full disk"
+        f"{report.full_disks} full disks that refused a write"
     )
     if report.problems:
         sys.exit(f"The promise was broken. See {report.kept_in / 'campaign.log'}.")

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 from tests.faults import checks, reference, traffic
 from tests.faults.consumer import Consumer
-from tests.faults.faults import FAULTS, UPGRADE, first_release, held_before_commit, refused_writes
+from tests.faults.faults import FAULTS, REFUSED_A_WRITE, UPGRADE, first_release, held_before_commit
 from tests.faults.world import World, modernize
 from tests.support.db import Db
 from tests.support.processes import COMMAND
@@ -41,7 +41,7 @@ class Report:
     changes: int = 0
     faults: int = 0
     before_commit: int = 0
-    refused_writes: int = 0
+    full_disks: int = 0
     seconds: Counter = field(default_factory=Counter)
     problems: list = field(default_factory=list)
     kept_in: object = None
@@ -219,19 +219,26 @@ class Campaign:
         aim = round.aimed and FAULTS[round.names[0]].aim
         with self._timed("striking"):
             time.sleep(0 if aim else round.delay)
+            self._hurry_pusher()
             with held_before_commit(self._stack, aim) if aim else nullcontext(False) as held:
-                for name in round.names:
-                    FAULTS[name].strike(self._stack, self._rng)
+                effects = [FAULTS[name].strike(self._stack, self._rng) for name in round.names]
             time.sleep(round.outage)
+        refusals = effects.count(REFUSED_A_WRITE)
+        self._report.full_disks += refusals
         self._report.faults += len(round.names)
         self._report.before_commit += len(round.names) * held
         with self._timed("restarting"):
             self._revive()
-        return ", ".join(round.names) + ", just before a commit" * held
+        return ", ".join(
+            round.names + ["just before a commit"] * held + [REFUSED_A_WRITE] * refusals
+        )
 
     def _revive(self):
         self._stack.revive()
-        # After a failure the pusher rests for a minute or more, which only costs time here.
+        self._hurry_pusher()
+
+    def _hurry_pusher(self):
+        """After a failure it rests for a minute or more, which only costs time here."""
         hurry = "update fleet.link set next_attempt_at = null where state = 'failing'"
         self._stack.ask(lambda site: site.execute(hurry))
 
@@ -368,4 +375,3 @@ class Campaign:
                 "select sum(accepted) - (select count(*) from iot.tag_reads)"
                 " from core.ingest_totals where kind = 'reads'"
             )
-        report.refused_writes = sum(refused_writes(stack, mode) for mode in stack.disks)

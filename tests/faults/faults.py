@@ -30,6 +30,9 @@ WORKERS = Aim("site", "tracking.asset", "waypost work queues")
 HUB = Aim("hub", "core.tally", "waypost serve")
 
 
+REFUSED_A_WRITE = "a write was refused"
+
+
 class Fault(NamedTuple):
     """The traffic of its round is spread over `seconds`, so that it flows while the fault lasts."""
 
@@ -98,15 +101,19 @@ def _cut(state):
 def _fill_disk(mode):
     def strike(stack, _):
         """Keeps it full until PostgreSQL has run into that, or for five seconds."""
-        before, deadline = refused_writes(stack, mode), time.monotonic() + 5
-        while refused_writes(stack, mode) <= before and time.monotonic() < deadline:
-            stack.disks[mode].fill()
+        disk, deadline = stack.disks[mode], time.monotonic() + 5
+        before = _refused_writes(stack, mode)
+        while time.monotonic() < deadline:
+            disk.fill()
             time.sleep(0.1)
+            if _refused_writes(stack, mode) > before:
+                return REFUSED_A_WRITE
+        return None
 
     return strike
 
 
-def refused_writes(stack, mode):
+def _refused_writes(stack, mode):
     return stack.servers[mode].log.read_bytes().count(b"No space left on device")
 
 
@@ -159,8 +166,8 @@ FAULTS = {
     "restart the broker": Fault(lambda stack, _: stack.broker.stop(), LISTENERS),
     "cut the link": Fault(_cut("down"), HUB),
     "lose the hub's answers": Fault(_cut("one way"), HUB),
-    "fill the site's disk": Fault(_fill_disk("site"), None),
-    "fill the hub's disk": Fault(_fill_disk("hub"), None),
+    "fill the site's disk": Fault(_fill_disk("site"), None, 4),
+    "fill the hub's disk": Fault(_fill_disk("hub"), None, 4),
     "waypost migrate": Fault(_migrate, None, 3),
     "kill -9 waypost migrate": Fault(_kill_migrate, None, 4),
     UPGRADE: Fault(_upgrade, None, 10),

@@ -26,7 +26,7 @@ def test_the_promise_holds_through_each_kind_of_fault():
     assert report.duplicates > report.facts * traffic.REPEATED
     assert report.expired_reads > report.facts / 5
     assert report.changes > report.facts / 20
-    assert report.refused_writes or not any("disk" in name for name in kinds)
+    assert report.full_disks or not any("disk" in name for name in kinds)
 
 
 def test_acknowledging_before_the_commit_is_caught():
