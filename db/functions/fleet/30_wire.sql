@@ -24,7 +24,7 @@ begin
     return coalesce((
         select json_object_agg(e.name, e.value)
         from (
-            select fields ->> fleet._folded(f.key) as name, f.value from json_each(item) f offset 0
+            select fields ->> fleet._folded(f.key) as name, f.value from json_each(item) f
         ) e
         where e.name is not null and not fleet._is_blank(e.value)
     ), '{}');
@@ -78,8 +78,7 @@ $$;
 call metering._define($define$
 create or replace function fleet._render(
     tenant_id integer, entry_ids bigint[], out body bytea, out row_count integer
-) language plpgsql
-set work_mem = '32MB' set plan_cache_mode = force_generic_plan as $$
+) language plpgsql as $$
 begin
     select convert_to('[' || coalesce(string_agg(concat(
         '{"device_id":"', n.device_id, '","time":', to_json(r.time),

@@ -75,8 +75,7 @@ comment on view fleet.customers is
 
 create or replace function fleet._page_of_customers(
     search text, status text, after text, size integer
-) returns table (code text, name text) language plpgsql stable
-set plan_cache_mode = force_custom_plan as $$
+) returns table (code text, name text) language plpgsql stable as $$
 declare
     -- A Citus node would take a definer function's owner for the caller.
     visible integer[] := array(select v.tenant_id from core._callers_tenants v);
@@ -97,7 +96,7 @@ create or replace function fleet.list_customers(
     search text default null, status text default null, after text default null,
     page_size integer default 100
 ) returns setof fleet.customers language plpgsql stable security definer
-set search_path = pg_catalog, pg_temp set plan_cache_mode = force_custom_plan as $$
+set search_path = pg_catalog, pg_temp as $$
 declare
     codes text[] := array(
         select p.code

@@ -3,8 +3,7 @@
 
 -- Of these tenants, or with null of all.
 create or replace function fleet._count(tenant_ids integer[])
-returns fleet.headline language plpgsql stable
-set plan_cache_mode = force_custom_plan as $$
+returns fleet.headline language plpgsql stable as $$
 declare
     counted fleet.headline;
 begin

@@ -35,7 +35,7 @@ comment on view fleet.ingest_events is
 create or replace function fleet.list_ingest_events(
     code text, after timestamptz default null, page_size integer default 50
 ) returns setof fleet.ingest_events language plpgsql stable security definer
-set search_path = pg_catalog, pg_temp set plan_cache_mode = force_custom_plan as $$
+set search_path = pg_catalog, pg_temp as $$
 declare
     owner_id integer := case
         when code is null then 0 else (fleet._find_customer(code)).tenant_id

@@ -6,7 +6,7 @@ create or replace function fleet.list_costs(
     code text, name text, currency text, amount numeric, bills bigint, is_open boolean,
     is_complete boolean, interpolated boolean, has_anomaly boolean, page_key text
 ) language plpgsql stable security definer
-set search_path = pg_catalog, pg_temp set plan_cache_mode = force_custom_plan as $$
+set search_path = pg_catalog, pg_temp as $$
 declare
     first_day date := date_trunc('month', coalesce(month, current_date)::timestamp);
     wanted integer := core._page_size(page_size);

@@ -121,7 +121,7 @@ $$;
 -- Moves the oldest days to resend into the outbox, about so many rows of them. Returns whether
 -- there were any.
 create or replace function fleet._top_up(tenant_id integer, wanted integer)
-returns boolean language plpgsql set plan_cache_mode = force_generic_plan as $$
+returns boolean language plpgsql as $$
 declare
     day fleet.resend;
     times timestamptz[];

@@ -88,7 +88,8 @@ begin
 end
 $$;
 
--- The oldest entries that are due, up to the one that holds the wanted row.
+-- The oldest entries that are due, up to the one that holds the wanted row. The settings keep
+-- this a walk along the key, and not a sort of the whole outbox.
 create or replace function fleet._head(
     tenant_id integer, wanted integer, horizon timestamptz, claimed_too boolean,
     out entry_ids bigint[], out row_count integer
