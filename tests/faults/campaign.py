@@ -18,7 +18,7 @@ from tests.faults.faults import FAULTS, REFUSED_A_WRITE, UPGRADE, first_release,
 from tests.faults.world import World, modernize
 from tests.support.db import Db
 from tests.support.processes import COMMAND
-from tests.support.senders import Parcel, Senders
+from tests.support.senders import Senders
 from tests.support.stack import CUSTOMER, Stack, backlog
 from waypost.postgres.embedded import EmbeddedPostgres
 from waypost.postgres.migrate import migrate
@@ -48,9 +48,9 @@ class Report:
 
 
 class Mark(NamedTuple):
-    """The end of a round's traffic: its last message, and what had been sent by then."""
+    """The end of a round's traffic: its place among the cut-off messages, and what was sent."""
 
-    last: Parcel
+    number: int
     sent: Counter
     whole_chapters: int
 
@@ -242,14 +242,20 @@ class Campaign:
         hurry = "update fleet.link set next_attempt_at = null where state = 'failing'"
         self._stack.ask(lambda site: site.execute(hurry))
 
-    def _mark(self, whole_chapters):
+    def _send_cut_off(self):
         self._cut_off.append(traffic.cut_off(len(self._cut_off)))
         self._senders.send(self._cut_off[-1])
-        self._marks.append(Mark(self._cut_off[-1], self._senders.sent.copy(), whole_chapters))
+
+    def _mark(self, whole_chapters):
+        self._send_cut_off()
+        self._marks.append(Mark(len(self._cut_off) - 1, self._senders.sent.copy(), whole_chapters))
 
     def _catch_up(self, rounds_left):
         while len(self._marks) > rounds_left:
             mark = self._marks.popleft()
+            if not self._is_stored(mark):
+                # If a fault has lost the mark, the checks will tell. It is no reason to hang.
+                self._send_cut_off()
             self._await("an earlier round's messages", lambda mark=mark: self._is_stored(mark))
             while self._open_chapters[0].number + traffic.LATEST < mark.whole_chapters:
                 self._expire(self._open_chapters.popleft())
@@ -258,10 +264,11 @@ class Campaign:
         )
 
     def _is_stored(self, mark):
-        """The broker keeps a sender's order, so its last message tells that the rest is in."""
-        query = "select from core.dead_letters where payload ->> 'preview' = %s"
+        """The broker keeps a sender's order, so any later message tells that the rest is in."""
+        query = "select from core.dead_letters where payload ->> 'preview' = any(%s)"
+        later = [parcel.body for parcel in self._cut_off[mark.number :]]
         return self._senders.have_delivered(mark.sent) and self._stack.ask(
-            lambda site: site.rows(query, mark.last.body)
+            lambda site: site.rows(query, later)
         )
 
     def _is_within(self, messages, rows):

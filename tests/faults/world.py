@@ -98,7 +98,8 @@ class Chapter:
         each = max(20, -((len(self.shipping_reads) - half) // len(self.assets)))
         self.roaming_reads = [read for epc in self.assets for read in self._roam(epc, each)]
         if number % -(-world.chapters // CORRECTED_CHAPTERS) == 0:
-            self._correct_reads(self.assets[:-newcomers])
+            # A correction is refused for a tag that was never read, and the newer may be under way.
+            self._correct_reads(self.assets[: len(self.assets) // 2])
         self.meters = {
             device: self._measure(device, world.today, -(-half // METERS_A_CHAPTER))
             for device in _meters(number)
@@ -181,7 +182,9 @@ class Chapter:
         span = self._span(self._like(late))
         self._correct("tracking", "clock_offset", device=late, clock_offset=offset, **span)
 
-        spare, since = f"5E{self.number:022X}", self._span(self.roaming_reads)["since"]
+        spare = f"5E{self.number:022X}"
+        times = sorted(read.time for read in self.roaming_reads if read.epc == retagged)
+        since = rng.choice(times[len(times) // 3 :])
         self.roaming_reads = [
             read._replace(epc=spare) if read.epc == retagged and read.time >= since else read
             for read in self.roaming_reads
