@@ -18,6 +18,7 @@ from pathlib import Path
 import httpx
 import pytest
 import uvicorn
+from psycopg.sql import SQL
 from pytest_postgresql.janitor import DatabaseJanitor
 from xdist.scheduler import LoadFileScheduling
 
@@ -25,7 +26,7 @@ from tests.support import processes
 from tests.support.citus import Cluster
 from tests.support.db import Db
 from tests.support.mosquitto import Mosquitto
-from tests.support.system import eventually, free_port
+from tests.support.system import eventually
 from waypost.api.app import create_app
 from waypost.api.store import Store
 from waypost.postgres.embedded import OWNER, SERVICE, EmbeddedPostgres
@@ -33,11 +34,18 @@ from waypost.postgres.migrate import migrate
 from waypost.services.api import configure
 
 
+class _Cloner(DatabaseJanitor):
+    """Copies a template's files, which takes half the time of the default strategy."""
+
+    def _build_create_database_sql(self):
+        return super()._build_create_database_sql() + SQL(" strategy file_copy")
+
+
 @pytest.fixture(scope="session")
 def server(tmp_path_factory):
     """The shared server. A test that crashes PostgreSQL starts one of its own."""
     programs = os.environ.get("WAYPOST_TEST_POSTGRES")
-    settings = {"fsync": "off", "shared_buffers": "128MB"}
+    settings = {"fsync": "off", "shared_buffers": "128MB", "jit": "off"}
     folder = tmp_path_factory.mktemp("server")
     with EmbeddedPostgres(folder, programs and Path(programs), settings) as running:
         running.create_database()
@@ -93,7 +101,7 @@ def new_database(request, server, template, on_citus):
                 return stack.enter_context(cluster.database(name, source))
             source = template(mode) if mode else None
             # The superuser clones, since only it may end an autovacuum in the template.
-            janitor = DatabaseJanitor(
+            janitor = _Cloner(
                 user="postgres",
                 host=str(server.sockets),
                 port=5432,
@@ -156,15 +164,15 @@ def _app(mode):
 @pytest.fixture
 def api_url(service_url, mode):
     """The API, served over real HTTP from a thread."""
-    port, app = free_port(), _app(mode)
+    app = _app(mode)
     app.state.store.pool = Store(service_url).pool
     for key in app.state.keys() - {"store", "mode"}:
         del app.state[key]
-    http = uvicorn.Server(configure(app, port=port))
+    http = uvicorn.Server(configure(app, port=0))
     thread = threading.Thread(target=http.run, daemon=True)
     thread.start()
     eventually(lambda: http.started)
-    yield f"http://127.0.0.1:{port}"
+    yield f"http://127.0.0.1:{http.servers[0].sockets[0].getsockname()[1]}"
     http.should_exit = True
     thread.join()
 
@@ -207,14 +215,19 @@ def pytest_addoption(parser):
     parser.addoption("--citus", action="store_true", help="run hubs on WAYPOST_TEST_CITUS_URL")
 
 
+_NOT_ABOUT_SQL = ("backup", "citus", "cli", "faults", "files", "fuzz")
+
+
 def pytest_collection_modifyitems(items):
     """Marks the tests that CI repeats on PostgreSQL 15: those of the database and little else."""
+    # The longest files start first, so that no worker is left alone with one at the end.
+    items.sort(key=lambda item: not item.nodeid.startswith(("tests/faults", "tests/test_docs")))
     for item in items:
         if item.config.getoption("citus") and (mark := item.get_closest_marker("one_server")):
             item.add_marker(pytest.mark.skip(*mark.args))
         needs = set(item.fixturenames)
         outside = {"api_url", "cli", "mosquitto", "spawn"}
-        about_sql = item.path.parent.name not in ("backup", "citus", "faults", "files", "fuzz")
+        about_sql = item.path.parent.name not in _NOT_ABOUT_SQL
         if about_sql and needs & {"db", "new_database", "template"} and not needs & outside:
             item.add_marker(pytest.mark.database)
 

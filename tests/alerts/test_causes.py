@@ -2,6 +2,8 @@
 
 from datetime import UTC, datetime
 
+import pytest
+
 from tests.alerts.support import active, metric, problems, report, silent_meter
 from tests.beacon.helpers import call, open_business
 from tests.metering.support import DAY, HOUR, MINUTE, START, add_meter, correct, ingest, series
@@ -11,6 +13,7 @@ from tests.support.db import Db
 MAC = "48:87:2D:00:00:01"
 
 
+@pytest.mark.one_server("it is about a site")
 def test_a_silent_meter_has_an_alert_a_metric_and_an_error(db):
     silent_meter(db)
     add_meter(db, "new")
@@ -139,6 +142,7 @@ def test_the_sender_notices_a_stalled_queue_when_no_worker_runs(db):
     assert active(db, "stalled_queue") == []
 
 
+@pytest.mark.one_server("it is about a site")
 def test_a_dead_pusher_is_an_error_on_day_31_too(db):
     link = "select fleet._open_link('default', 'https://hub.example/ingest', 'token')"
     db.execute(link)

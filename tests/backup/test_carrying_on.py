@@ -4,13 +4,14 @@ import subprocess
 
 import pytest
 
-from tests.faults import checks, traffic
-from tests.faults.world import World
+from tests.faults import checks, reference, traffic
+from tests.faults.world import World, modernize
 from tests.support import processes
 from tests.support.db import Db
 from waypost.postgres.embedded import EmbeddedPostgres, program
 from waypost.postgres.migrate import migrate
 
+WORLD = World(3, 5000)
 PENDING = {
     "queued work": "select count(*) from pgmq.q_tracking_reads",
     "the outbox's queue": "select count(*) from pgmq.q_fleet_outbox",
@@ -30,15 +31,15 @@ def mode():
 class Story:
     """Quarters of a world's traffic: pushed, worked off, only stored, and yet to come."""
 
-    def __init__(self, hub, hub_url):
-        self._hub = hub
+    def __init__(self, hub, hub_url, answers):
+        self._hub, self._answers = hub, answers
         self._fleet = {
             "WAYPOST_FLEET_URL": f"{hub_url}/api/fleet/ingest",
             "WAYPOST_FLEET_TOKEN": hub.value("select fleet.register_customer('acme', 'Acme')"),
         }
-        self._world = World(3, 5000)
         self._bad = [traffic.cut_off("before"), traffic.cut_off("after")]
-        parcels = traffic.disordered(self._world, 3)
+        self._chapters, timetable = zip(*traffic.disordered(WORLD), strict=True)
+        parcels = [parcel for each in timetable for parcel in each]
         self._quarters = [
             parcels[len(parcels) * n // 4 : len(parcels) * (n + 1) // 4] for n in range(4)
         ]
@@ -46,7 +47,8 @@ class Story:
     def begin(self, url):
         migrate(url)
         with Db(url) as db:
-            self._world.furnish(db)
+            WORLD.furnish(db)
+            modernize(db)
             self._send(db, self._quarters[0])
             self._push(url)
             self._send(db, self._quarters[1])
@@ -66,8 +68,13 @@ class Story:
             self._send(db, [self._bad[1], *self._quarters[3], *self._quarters[2][-20:]])
             db.drain()
             self._push(url)
-            assert list(checks.check_site(self._world, db, self._bad)) == []
-        assert list(checks.check_meters(self._world, self._hub, "acme")) == []
+            assert [
+                *(problem for each in self._chapters for problem in checks.check_reads(each, db)),
+                *checks.check_tracking(self._answers, db),
+                *checks.check_meters(self._answers, db),
+                *checks.check_dead_letters(db, self._bad),
+                *checks.check_meters(self._answers, self._hub, "acme"),
+            ] == []
         resent = self._hub.value("select sum(duplicates) from core.ingest_totals")
         assert resent == 0, "the outbox carried on, and did not start over"
 
@@ -89,9 +96,21 @@ def succeed(*arguments, **env):
     assert done.returncode == 0, done.stderr
 
 
+@pytest.fixture(scope="module")
+def answers(server):
+    """A database with the models' answers."""
+    server.create_database("answers")
+    migrate(server.url("answers"))
+    with Db(server.url("answers")) as db:
+        reference.begin(db, WORLD)
+        for number in range(WORLD.chapters):
+            reference.add(db, WORLD, number)
+        yield db
+
+
 @pytest.fixture
-def story(db, api_url):
-    return Story(db, api_url)
+def story(db, api_url, answers):
+    return Story(db, api_url, answers)
 
 
 @pytest.mark.parametrize("pgmq", ["plain SQL", "extension"])

@@ -13,6 +13,7 @@ import pytest
 from tests.support.system import ROOT, eventually, free_port, is_listening
 
 PAGE = (ROOT / "docs/guides/bridges.md").read_text()
+RECIPES = "".join(re.findall(r"^```sh\n(.*?)^```", PAGE, re.MULTILINE | re.DOTALL))
 
 
 @pytest.fixture
@@ -21,7 +22,7 @@ def follow_recipe(db, spawn, service_url, mosquitto):
 
     def follow(program, places):
         spawn("listen", DATABASE_URL=service_url, MQTT_URL=mosquitto.url).wait_for()
-        command = re.search(rf"^{program} (.*\\\n)*.*", PAGE, re.MULTILINE)[0].replace("\\\n", "")
+        command = re.search(rf"^{program} (.*\\\n)*.*", RECIPES, re.M)[0].replace("\\\n", "")
         for old, new in places.items():
             assert old in command
             command = command.replace(old, new)

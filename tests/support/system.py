@@ -45,7 +45,10 @@ _next_ports = islice(cycle(_PORTS), os.getpid() * 97 % len(_PORTS), None)
 def free_port():
     while True:
         port = next(_next_ports)
-        with suppress(OSError), socket.create_server(("127.0.0.1", port)):
+        # It does not listen, so it is in nobody's way even if a forked child still has it.
+        with suppress(OSError), socket.socket() as probe:
+            probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+            probe.bind(("127.0.0.1", port))
             return port
 
 
