@@ -11,7 +11,7 @@ from tests.faults.faults import FAULTS, Round, impossible, plan
 from tests.faults.world import World
 from tests.support.system import ROOT
 
-CRASH = Round(["crash the site's PostgreSQL"], aimed=True)
+KILL = Round(["kill -9 both listeners"], aimed=False, delay=1.2)
 
 
 def test_the_promise_holds_through_each_kind_of_fault():
@@ -31,7 +31,8 @@ def test_the_promise_holds_through_each_kind_of_fault():
 
 def test_acknowledging_before_the_commit_is_caught():
     sabotaged = [sys.executable, ROOT / "tests/faults/early_ack.py"]
-    report = Campaign(1, 10_000, [CRASH] * 2, listener=sabotaged).run()
+    report = Campaign(1, 10_000, [KILL] * 2, listener=sabotaged).run()
+    assert report.problems
     journal = (report.kept_in / "campaign.log").read_text()
     shutil.rmtree(report.kept_in)
     losses = [problem for problem in report.problems if " lost, such as " in problem]
