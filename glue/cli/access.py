@@ -89,7 +89,7 @@ def revoke_tenant(target: Target, role: str, tenant: str) -> None:
 
 @cli.group()
 def tokens() -> None:
-    """Tokens for the HTTP API."""
+    """Manage tokens for the HTTP API."""
 
 
 @tokens.command("issue")

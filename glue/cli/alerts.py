@@ -5,7 +5,16 @@ from typing import Any
 
 import click
 
-from waypost.cli.base import call, cli, json_option, print_rows, show, tenant_option, with_target
+from waypost.cli.base import (
+    call,
+    cli,
+    json_option,
+    limit_option,
+    print_rows,
+    show,
+    tenant_option,
+    with_target,
+)
 from waypost.errors import WaypostError
 from waypost.postgres.target import Target
 
@@ -14,19 +23,19 @@ _SEVERITY = click.Choice(["warning", "critical"])
 _STATE = click.Choice(["active", "open", "acknowledged", "silenced", "closed"])
 
 # Not taken from WAYPOST_TENANT: leaving it out means all tenants.
-owner_option = click.option("--tenant", help="Only this tenant's; by default, everyone's.")
+owner_option = click.option("--tenant", help="Show only this tenant's alerts.")
 
 
 @cli.group()
 def alerts() -> None:
-    """What is wrong, the rules that say so, and where it is sent."""
+    """Show alerts, and manage their rules and channels."""
 
 
 @alerts.command("list")
 @owner_option
-@click.option("--state", type=_STATE, default="active", help="By default, all but closed.")
-@click.option("--after", type=int, metavar="ID", help="Continue a long list.")
-@click.option("--limit", type=click.IntRange(1, 1000), default=100, show_default=True)
+@click.option("--state", type=_STATE, default="active", help="The default omits closed alerts.")
+@click.option("--after", type=int, metavar="ID", help="Show the rows that follow this one.")
+@limit_option(100)
 @json_option
 @with_target
 def list_(target: Target, as_json: bool, **options: Any) -> None:
@@ -44,7 +53,7 @@ def list_(target: Target, as_json: bool, **options: Any) -> None:
 @tenant_option
 @with_target
 def acknowledge(target: Target, **options: Any) -> None:
-    """Say that an alert is in hand."""
+    """Record that someone is dealing with an alert."""
     call(target, "alert.acknowledge", options)
     click.echo("Acknowledged.")
 
@@ -60,7 +69,7 @@ def acknowledge(target: Target, **options: Any) -> None:
 @tenant_option
 @with_target
 def silence(target: Target, **options: Any) -> None:
-    """Keep a tenant's alerts from the channels for a DURATION, such as "2 hours"."""
+    """Stop sending a tenant's alerts for a DURATION, such as "2 hours"."""
     made = call(target, "alert.silence", options)
     click.echo(f'Silenced. "waypost alerts unsilence {made}" ends it early.')
 
@@ -77,7 +86,7 @@ def unsilence(target: Target, **options: Any) -> None:
 
 @alerts.group()
 def rules() -> None:
-    """What raises an alert."""
+    """Manage the rules that raise alerts."""
 
 
 @rules.command("list")
@@ -95,7 +104,7 @@ def list_rules(target: Target, tenant: str, as_json: bool) -> None:
 
 @rules.command("set")
 @click.argument("name")
-@click.option("--kind", help="One of the view alert.kinds; by default, the name.")
+@click.option("--kind", help="A kind from the view alert.kinds. The default is NAME.")
 @click.option("--subject", help="Only this meter, site or other subject.")
 @click.option("--threshold", type=float, help="Alert above this value.")
 @click.option("--delay", default="0", help='How old the cause must be, such as "1 hour".')
@@ -104,7 +113,7 @@ def list_rules(target: Target, tenant: str, as_json: bool) -> None:
 @owner_option
 @with_target
 def set_rule(target: Target, **options: Any) -> None:
-    """Add a rule, or replace the whole of one."""
+    """Add a rule, or replace one completely."""
     call(target, "alert.set_rule", options)
     click.echo("Set.")
 
@@ -121,14 +130,14 @@ def remove_rule(target: Target, **options: Any) -> None:
 
 @alerts.group()
 def channels() -> None:
-    """Where alerts are sent: e-mail, chat and whatever else Apprise knows."""
+    """Manage where alerts are sent: e-mail, chat or any other service that Apprise supports."""
 
 
 @channels.command("list")
 @json_option
 @with_target
 def list_channels(target: Target, as_json: bool) -> None:
-    """List them, without their URLs."""
+    """List the channels, without their URLs."""
     with target.connect("alerts") as db:
         rows = db.execute("select * from alert.channels order by tenant, name").fetchall()
     print_rows(rows, as_json, empty="No channels.")
@@ -158,7 +167,7 @@ def set_channel(target: Target, **options: Any) -> None:
 @owner_option
 @with_target
 def test_channel(target: Target, **options: Any) -> None:
-    """Have the sender send a test notice."""
+    """Send a test message to a channel."""
     call(target, "alert.test_channel", options)
     click.echo('Queued. "waypost alerts channels list" shows how it went.')
 

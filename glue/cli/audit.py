@@ -4,7 +4,7 @@ import json
 
 import click
 
-from waypost.cli.base import cli, json_option, print_rows, with_target
+from waypost.cli.base import cli, json_option, limit_option, print_rows, with_target
 from waypost.postgres.target import Target
 
 
@@ -12,7 +12,7 @@ from waypost.postgres.target import Target
 @click.option("--tenant", help="Show only this tenant's changes.")
 @click.option("--search", help="Text to find in the action, the actor or the arguments.")
 @click.option("--after", type=int, metavar="ID", help="Show the rows that follow this one.")
-@click.option("--limit", type=click.IntRange(1, 1000), default=100, show_default=True)
+@limit_option(100)
 @json_option
 @with_target
 def audit(

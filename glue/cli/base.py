@@ -84,6 +84,16 @@ url_option = click.option(
 )
 
 
+def limit_option(default: int) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    return click.option(
+        "--limit",
+        type=click.IntRange(1, 1000),
+        default=default,
+        show_default=True,
+        help="The most rows to show.",
+    )
+
+
 def time_option(name: str, help: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
     """An option that takes a time with its offset, since a server's own zone is anyone's guess."""
 

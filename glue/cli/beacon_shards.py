@@ -13,7 +13,7 @@ from waypost.postgres.target import Target
 
 @beacon.group()
 def shards() -> None:
-    """The pool of UUIDs. These commands work on the database."""
+    """Manage the pool of UUIDs. These commands connect to the database directly."""
 
 
 @shards.command("list")

@@ -31,7 +31,7 @@ def month_option(name: str, help: str) -> Callable[[Command], Command]:
 
 @cli.group()
 def bills() -> None:
-    """What sites and meters cost, by their tariffs."""
+    """Show what sites and meters cost under their tariffs."""
 
 
 @bills.command("list")
@@ -43,7 +43,7 @@ def bills() -> None:
 @json_option
 @with_target
 def list_bills(target: Target, as_json: bool, **given: Any) -> None:
-    """Each bill's amount."""
+    """List the bills and their amounts."""
     query = """
         select site, device, first_day, last_day, kwh_imported, kwh_exported, amount, currency,
             is_open, is_complete, interpolated, has_anomaly
@@ -58,12 +58,12 @@ def list_bills(target: Target, as_json: bool, **given: Any) -> None:
 @bills.command("show")
 @site_option
 @device_option
-@month_option("--month", "In which the billing period starts. By default, the open bills.")
+@month_option("--month", "The month in which the bills start. The default is the open bills.")
 @tenant_option
 @json_option
 @with_target
 def show_bills(target: Target, as_json: bool, **given: Any) -> None:
-    """A month's bills, with their lines and what is in doubt."""
+    """Show a month's bills, with their lines and any doubts about the data."""
     query = """
         select to_json(b)::text as bill from metering.list_bills(
             %(tenant)s, %(site)s, %(device)s, %(month)s, %(month)s::date + 1

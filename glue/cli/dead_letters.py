@@ -2,26 +2,26 @@
 
 import click
 
-from waypost.cli.base import cli, json_option, print_rows, with_target
+from waypost.cli.base import cli, json_option, limit_option, print_rows, with_target
 from waypost.postgres import database
 from waypost.postgres.target import Target
 
 _BRIEF = ("dead_letter_id", "tenant", "processor", "state", "attempts", "topic", "last_error")
 
-any_tenant_option = click.option("--tenant", help="Only this tenant's.")
-processor_option = click.option("--processor", help="Only this processor's.")
+any_tenant_option = click.option("--tenant", help="Select only this tenant's dead letters.")
+processor_option = click.option("--processor", help="Select only this processor's dead letters.")
 
 
 @cli.group("dead-letters")
 def dead_letters() -> None:
-    """Rejected input and failed work."""
+    """List, retry or discard rejected input and failed work."""
 
 
 @dead_letters.command("list")
 @any_tenant_option
 @processor_option
 @click.option("--after", type=int, metavar="ID", help="Show the rows that follow this one.")
-@click.option("--limit", type=click.IntRange(1, 1000), default=100, show_default=True)
+@limit_option(100)
 @json_option
 @with_target
 def list_(

@@ -23,7 +23,7 @@ _PAGE = 1000
 @json_option
 @with_target
 def list_totals(target: Target, as_json: bool, per: str | None, **given: Any) -> None:
-    """Energy, consumption and peak demand for each day or month."""
+    """Show energy, consumption and peak demand for each day or month."""
     query = """
         select site, device, coalesce(day, month) as first_day, kwh_imported, kwh_exported,
             kwh_consumed, kwh_generated, peak_demand_kw, peak_demand_at, interpolated, has_anomaly,
@@ -54,7 +54,7 @@ def list_totals(target: Target, as_json: bool, per: str | None, **given: Any) ->
 @json_option
 @with_target
 def list_demand(target: Target, as_json: bool, **given: Any) -> None:
-    """The mean imported power of a meter, a site or the tenant in each quarter-hour."""
+    """Show the mean imported power of a meter, a site or the tenant in each quarter-hour."""
     query = """
         select d.* from coalesce(%(until)s, now()) until, metering.list_demand(
             %(tenant)s, coalesce(%(since)s, until - interval '24 hours'), until,
@@ -76,7 +76,7 @@ def list_demand(target: Target, as_json: bool, **given: Any) -> None:
 @json_option
 @with_target
 def list_unmetered(target: Target, as_json: bool, **given: Any) -> None:
-    """For each parent meter, the kWh that none of its sub-meters accounts for."""
+    """Show the kWh of each parent meter that none of its sub-meters accounts for."""
     query = """
         select site, device, min(day) as first_day, max(day) as last_day,
             round(sum(kwh_net::numeric), 3)::float8 as kwh_net,

@@ -10,7 +10,7 @@ from waypost.postgres.target import Target
 
 @cli.group()
 def feed() -> None:
-    """The change feed of movements, loads, trips and alerts."""
+    """Manage the change feed of movements, loads, trips and alerts."""
 
 
 @feed.command()
@@ -33,14 +33,14 @@ def stop(target: Target, **options: Any) -> None:
 
 @feed.group()
 def webhooks() -> None:
-    """URLs that the feed is sent to."""
+    """Manage webhooks, which are the URLs that the feed is sent to."""
 
 
 @webhooks.command("list")
 @json_option
 @with_target
 def list_(target: Target, as_json: bool) -> None:
-    """List them, with their backlogs and errors."""
+    """List the webhooks, with their backlogs and errors."""
     with target.connect("feed") as db:
         rows = db.execute("select * from feed.webhooks order by tenant, name").fetchall()
     print_rows(rows, as_json, empty="No webhooks.")
@@ -50,11 +50,11 @@ def list_(target: Target, as_json: bool) -> None:
 @click.argument("name")
 @click.argument("url")
 @click.option("--entity", "entities", multiple=True, help="Only movement, load, trip or alert.")
-@click.option("--with-state", is_flag=True, help="First send every row that there is.")
+@click.option("--with-state", is_flag=True, help="Send all existing rows before the changes.")
 @tenant_option
 @with_target
 def add(target: Target, entities: tuple[str, ...], **options: Any) -> None:
-    """Add one, and print the secret that signs its requests. It is shown only once."""
+    """Add a webhook, and print the secret that signs its requests. It is shown only once."""
     click.echo(call(target, "feed.add_webhook", options | {"entities": list(entities) or None}))
 
 
@@ -64,7 +64,7 @@ def add(target: Target, entities: tuple[str, ...], **options: Any) -> None:
 @tenant_option
 @with_target
 def move(target: Target, **options: Any) -> None:
-    """Give one another URL. It keeps its secret and its place in the feed."""
+    """Change a webhook's URL. It keeps its secret and its place in the feed."""
     call(target, "feed.move_webhook", options)
     click.echo("Moved.")
 
@@ -74,7 +74,7 @@ def move(target: Target, **options: Any) -> None:
 @tenant_option
 @with_target
 def rotate(target: Target, **options: Any) -> None:
-    """Print a new secret. The previous one signs as well for a day."""
+    """Print a new secret. For a day, requests are also signed with the previous one."""
     click.echo(call(target, "feed.rotate_secret", options))
 
 
@@ -83,6 +83,6 @@ def rotate(target: Target, **options: Any) -> None:
 @tenant_option
 @with_target
 def remove(target: Target, **options: Any) -> None:
-    """Remove one, with all that waits for it."""
+    """Remove a webhook, and discard the changes that it has not received."""
     call(target, "feed.remove_webhook", options)
     click.echo("Removed.")

@@ -72,7 +72,7 @@ def _summary(pusher: "Pusher") -> str:
 
 @cli.group()
 def fleet() -> None:
-    """A site's link to its hub."""
+    """Check and manage a site's link to its hub."""
 
 
 @fleet.command("status")

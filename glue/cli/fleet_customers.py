@@ -6,7 +6,7 @@ import click
 from psycopg.rows import DictRow
 
 from waypost.cli.authors import justified
-from waypost.cli.base import cli, json_option, plain, print_rows, with_target
+from waypost.cli.base import cli, json_option, limit_option, plain, print_rows, with_target
 from waypost.cli.bills import month_option
 from waypost.postgres import database
 from waypost.postgres.target import Target
@@ -14,12 +14,11 @@ from waypost.postgres.target import Target
 _STATUSES = ["new", "pushing", "silent", "failing", "disabled"]
 _LISTED = ("code", "name", "status", "last_seen_at", "sites", "devices", "kwh_imported_today")
 _EVENT = ("received_at", "status", "batch_type", "rows_accepted", "rows_rejected", "error")
-limit_option = click.option("--limit", type=click.IntRange(1, 1000), default=50, show_default=True)
 
 
 @cli.group()
 def customers() -> None:
-    """A hub's customers and their push tokens."""
+    """Manage a hub's customers and their push tokens."""
 
 
 @customers.command()
@@ -71,7 +70,7 @@ def costs(target: Target, month: date | None, search: str | None, as_json: bool)
 
 @customers.command()
 @click.argument("code", required=False)
-@limit_option
+@limit_option(50)
 @json_option
 @with_target
 def events(target: Target, code: str | None, limit: int, as_json: bool) -> None:

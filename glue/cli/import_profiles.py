@@ -15,7 +15,7 @@ from waypost.postgres.target import Target
 @json_option
 @with_target
 def profiles(target: Target, tenant: str, as_json: bool) -> None:
-    """The flags that "waypost import meters --save-profile" has kept."""
+    """List the profiles that "waypost import meters --save-profile" has saved."""
     query = "select name, flags from metering.import_profiles where tenant = %s order by name"
     with target.connect("meters") as db:
         rows = db.execute(query, [tenant]).fetchall()
@@ -29,5 +29,5 @@ def profiles(target: Target, tenant: str, as_json: bool) -> None:
 @tenant_option
 @with_target
 def remove_profile(target: Target, **given: Any) -> None:
-    """Forget a profile for importing files."""
+    """Remove a profile for importing files."""
     call(target, "metering.remove_import_profile", given)

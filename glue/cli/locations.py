@@ -19,7 +19,7 @@ def locations() -> None:
 @json_option
 @with_target
 def list_locations(target: Target, tenant: str, as_json: bool) -> None:
-    """Each location, with its role and its stock."""
+    """List the locations, with their roles and their stock."""
     query = """
         select location, role, assets
         from tracking.stock left join tracking.location_roles using (tenant, location)

@@ -32,7 +32,7 @@ DefinitionFile = click.Path(exists=True, dir_okay=False, allow_dash=True, path_t
 
 @cli.group()
 def mappings() -> None:
-    """How to read the payloads of devices that are not built in."""
+    """Manage mappings, which read the payloads of devices that are not built in."""
 
 
 @mappings.command("list")

@@ -56,7 +56,7 @@ def meter_options(command: Command) -> Command:
             "--parent", metavar="ID", help='The meter upstream of this sub-meter; "" for none.'
         ),
         click.option("--description"),
-        click.option("--name", help="A name for people."),
+        click.option("--name", help="The name to show for it."),
     ):
         command = option(command)
     return command
@@ -64,7 +64,7 @@ def meter_options(command: Command) -> Command:
 
 @cli.group()
 def sites() -> None:
-    """Places that have meters."""
+    """Manage sites, which are the places that have meters."""
 
 
 @sites.command("add")
@@ -98,7 +98,7 @@ def update_site(target: Target, **given: Any) -> None:
 @json_option
 @with_target
 def list_sites(target: Target, tenant: str, as_json: bool) -> None:
-    """Each site, with its power now and its energy today."""
+    """List the sites, with their current power and today's energy."""
     query = """
         select site, time_zone, is_active, devices, silent_devices, live_power_kw,
             kwh_imported_today, kwh_exported_today
@@ -109,7 +109,7 @@ def list_sites(target: Target, tenant: str, as_json: bool) -> None:
 
 @cli.group()
 def meters() -> None:
-    """Power meters."""
+    """Manage power meters, and show and correct their totals."""
 
 
 @meters.command("add")
@@ -146,7 +146,7 @@ def update_meter(target: Target, since: datetime | None, **given: Any) -> None:
 @json_option
 @with_target
 def list_meters(target: Target, tenant: str, as_json: bool) -> None:
-    """Each meter, with its power now and its energy today."""
+    """List the meters, with their current power and today's energy."""
     query = """
         select device, site, last_measured_at, is_silent, live_power_kw, kwh_imported_today,
             kwh_exported_today

@@ -9,6 +9,7 @@ from psycopg.errors import Diagnostic
 from waypost.cli.authors import justified
 from waypost.cli.base import (
     json_option,
+    limit_option,
     plain,
     print_rows,
     show,
@@ -42,10 +43,10 @@ def _listing(name: str, about: str, key: str, columns: str) -> None:
     function = sql.Identifier("metering", f"list_{name.replace('-', '_')}")
     query = sql.SQL("select * from {}(%s, %s, %s, %s)").format(function)
 
-    @meters.command(name, help=f"{about}, newest first: of all meters, or of one.")
+    @meters.command(name, help=f"{about}, newest first. Give a meter to see only its own.")
     @click.argument("device", required=False)
     @click.option("--after", metavar="KEY", help="Show the rows that follow this one.")
-    @click.option("--limit", type=click.IntRange(1, 1000), default=100, show_default=True)
+    @limit_option(100)
     @tenant_option
     @json_option
     @with_target
@@ -61,31 +62,31 @@ def _listing(name: str, about: str, key: str, columns: str) -> None:
 
 _listing(
     "anomalies",
-    "Readings that look wrong",
+    "List readings that look wrong",
     "page_key",
     "device time last_at field kind value impossible",
 )
 _listing(
     "conflicts",
-    "Values that differ from the one stored first",
+    "List values that conflict with a stored reading",
     "page_key",
     "device time field kept_value other_value source is_taken",
 )
 _listing(
     "corrections",
-    "Corrections",
+    "List corrections",
     "correction_id",
     "correction_id device action since until factor field value author reason undone_by",
 )
 _listing(
     "imports",
-    "Imports of files",
+    "List file imports",
     "import_id",
     "import_id name replaces devices first_at last_at row_count author undone_by",
 )
 _listing(
     "revised-totals",
-    "Days whose energy an upgrade corrected",
+    "List the days whose energy an upgrade corrected",
     "page_key",
     "device day old_kwh_imported kwh_imported old_kwh_exported kwh_exported",
 )
@@ -211,7 +212,7 @@ def remove_site(target: Target, **given: Any) -> None:
 @json_option
 @with_target
 def removals(target: Target, tenant: str, as_json: bool) -> None:
-    """Meters and sites that were removed, by whom and why."""
+    """List the meters and sites that were removed, with the author and the reason."""
     query = """
         select removed_at, kind, name, site, readings, author, reason
         from metering.removals where tenant = %s order by removed_at desc

@@ -14,7 +14,7 @@ ROLES = click.Choice(["admin", "viewer"])
 
 @cli.group()
 def operators() -> None:
-    """Accounts for the console."""
+    """Manage the accounts for the console."""
 
 
 def _ask_for_password() -> str:
@@ -62,7 +62,7 @@ def _in_words(tenants: list[str] | None) -> str:
 @operators.command("tenants")
 @click.argument("name")
 @click.argument("tenants", metavar="[TENANT]...", nargs=-1)
-@click.option("--all", "every", is_flag=True, help="Lift the limit.")
+@click.option("--all", "every", is_flag=True, help="Let them reach every tenant.")
 @with_target
 def set_tenants(target: Target, name: str, tenants: tuple[str, ...], every: bool) -> None:
     """Limit an operator to these tenants, in place of those that they had."""

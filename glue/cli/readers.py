@@ -19,7 +19,7 @@ def readers() -> None:
 @json_option
 @with_target
 def list_readers(target: Target, tenant: str, as_json: bool) -> None:
-    """Each device that has sent anything, with its health."""
+    """List the devices that have sent anything, with their health."""
     query = """
         select device, status, last_heard_at, last_error, (
             select string_agg(distinct l.location, ', ') from tracking.device_locations l

@@ -10,7 +10,7 @@ from waypost.postgres.target import Target
 
 @cli.group()
 def routes() -> None:
-    """MQTT topics other than the default ones."""
+    """Manage subscriptions to MQTT topics other than the default ones."""
 
 
 @routes.command("add")

@@ -41,7 +41,7 @@ def fetch(target: Target, query: LiteralString, given: dict[str, Any]) -> list[d
 
 @cli.group()
 def tariffs() -> None:
-    """What energy costs, and who is billed by which tariff."""
+    """Manage tariffs, and assign them to sites and meters."""
 
 
 @tariffs.command("set")
@@ -74,7 +74,7 @@ def set_tariff(target: Target, file: str, **given: Any) -> None:
 @json_option
 @with_target
 def list_tariffs(target: Target, as_json: bool, **given: Any) -> None:
-    """Each tariff, with the days of each of its terms."""
+    """List the tariffs, with the dates on which their terms apply."""
     query = """
         select tariff, since, until, currency, terms ->> 'description' as description
         from metering.tariffs where tenant = %(tenant)s order by tariff, since
@@ -136,7 +136,7 @@ def assign_tariff(target: Target, **given: Any) -> None:
 @tenant_option
 @with_target
 def unassign_tariff(target: Target, **given: Any) -> None:
-    """Take back an assignment, and so its bills. To end one, assign it with --until."""
+    """Delete an assignment and its bills. To end one instead, assign it with --until."""
     call(target, "metering.unassign_tariff", given, "site")
     click.echo("Unassigned.")
 
@@ -146,7 +146,7 @@ def unassign_tariff(target: Target, **given: Any) -> None:
 @json_option
 @with_target
 def list_assignments(target: Target, as_json: bool, **given: Any) -> None:
-    """Which tariff bills each site and meter."""
+    """List which tariff applies to each site and meter."""
     query = """
         select site, device, tariff, since, until, billing_day from metering.tariff_assignments
         where tenant = %(tenant)s order by site, device nulls first, since
@@ -159,7 +159,7 @@ def list_assignments(target: Target, as_json: bool, **given: Any) -> None:
 @json_option
 @with_target
 def list_series(target: Target, as_json: bool, **given: Any) -> None:
-    """Each series of dynamic prices, and how far it reaches."""
+    """List the series of dynamic prices, and the period that each covers."""
     query = """
         select series, currency, first_utc_day, last_utc_day, quarters from metering.price_series
         where tenant = %(tenant)s order by series

@@ -31,7 +31,7 @@ def record(target: Target, **arguments: object) -> None:
 
 @cli.group()
 def tracking() -> None:
-    """Corrections of tag reads and shipments, and the names of assets."""
+    """Correct tag reads and shipments, and name assets."""
 
 
 @tracking.command("correct")
