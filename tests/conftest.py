@@ -215,21 +215,28 @@ def pytest_addoption(parser):
     parser.addoption("--citus", action="store_true", help="run hubs on WAYPOST_TEST_CITUS_URL")
 
 
-_NOT_ABOUT_SQL = ("backup", "citus", "cli", "faults", "files", "fuzz")
+_NOT_ABOUT_SQL = ("backup", "citus", "cli", "environments", "faults", "files", "fuzz")
 
 
 def pytest_collection_modifyitems(items):
-    """Marks the tests that CI repeats on PostgreSQL 15: those of the database and little else."""
+    """Marks the tests that CI repeats on PostgreSQL 15: those of the database and little else.
+
+    A property test is repeated with its first seed only.
+    """
+    seeded = set()
     # The longest files start first, so that no worker is left alone with one at the end.
     items.sort(key=lambda item: not item.nodeid.startswith(("tests/faults", "tests/test_docs")))
     for item in items:
         if item.config.getoption("citus") and (mark := item.get_closest_marker("one_server")):
             item.add_marker(pytest.mark.skip(*mark.args))
         needs = set(item.fixturenames)
-        outside = {"api_url", "cli", "mosquitto", "spawn"}
+        outside = {"api_url", "cli", "mosquitto", "released_code", "spawn"}
         about_sql = item.path.parent.name not in _NOT_ABOUT_SQL
-        if about_sql and needs & {"db", "new_database", "template"} and not needs & outside:
+        is_wanted = about_sql and item.function not in seeded and not needs & outside
+        if is_wanted and needs & {"db", "new_database", "template"}:
             item.add_marker(pytest.mark.database)
+        if "seed" in needs:
+            seeded.add(item.function)
 
 
 class _ByFile(LoadFileScheduling):
