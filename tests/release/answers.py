@@ -11,8 +11,10 @@ _CALLS = [
     "console.get_appearance()",
     "beacon.get_shard_pool('default')",
 ]
-# These count requests and rows in transit, so they tell how work was done and not what came of it.
+# These tell how and when work was done, and not what came of it.
 LOGS = {
+    "alert.alerts",
+    "feed.feeds",
     "core.ingest_rates",
     "core.ingest_totals",
     "fleet.ingest_events",
@@ -21,7 +23,7 @@ LOGS = {
     "fleet.hourly_lag",
 }
 # These list what is built in, which a later release may add to.
-_GROWING = {"core.settings", "beacon.lock_profiles"}
+_GROWING = {"core.settings", "core.mappings", "beacon.lock_profiles", "alert.kinds", "alert.rules"}
 # Answers that have been changed on purpose: {(view, device): the columns that may differ}.
 _CORRECTED = {
     # A camera's reads now count as signs of life.

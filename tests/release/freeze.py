@@ -8,18 +8,13 @@ from datetime import timedelta
 from functools import partial
 from pathlib import Path
 
-from tests.release import answers, frozen, names, scene, terms
+from tests.release import answers, frozen, names, scene, scene_additions, terms
 from tests.support.db import Db
 from tests.support.system import ROOT, need
-from waypost.embedded import EmbeddedPostgres
-from waypost.migrate import migrate
-
-try:
-    from waypost.postgres import backup
-    from waypost.postgres.schema import VERSION
-except ImportError:  # The first release has them at the top.
-    from waypost import backup
-    from waypost.schema import VERSION
+from waypost.postgres import backup
+from waypost.postgres.embedded import EmbeddedPostgres
+from waypost.postgres.migrate import migrate
+from waypost.postgres.schema import VERSION
 
 # The oldest that Waypost supports, since a backup restores only on its own version or a later one.
 POSTGRES = Path("/usr/lib/postgresql/15/bin")
@@ -52,7 +47,8 @@ def _write(release, commit):
             migrate(db.url, mode)
         _promise(names.current(dbs["site"]))
         with frozen.serving(dbs["hub"]) as url:
-            secrets = scene.write(**dbs, push=partial(frozen.push, dbs["site"].url, url))
+            push = partial(frozen.push, dbs["site"].url, url)
+            secrets = scene.write(**dbs, push=push, more=scene_additions.write)
         for mode, db in dbs.items():
             backup.backup(db.url, file := Path(folder, mode), POSTGRES)
             release.keep(f"{mode}.dump", file.read_bytes())

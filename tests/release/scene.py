@@ -1,6 +1,6 @@
 """What a release is made to write: a small site and its hub, stopped with work in hand.
 
-It uses public names alone, so that any later release can write it too.
+This much was known to the first release. scene_additions.py has what later ones can also store.
 """
 
 from datetime import UTC, datetime, timedelta
@@ -26,7 +26,7 @@ def epc(number):
     return f"3074257BF7194E40{number:08X}"
 
 
-def write(site, hub, push):
+def write(site, hub, push, more):
     """Fills both, with `push(tenant, token)` between them, and returns the secrets they gave."""
     for db in (site, hub):
         _keep_everything(db)
@@ -35,6 +35,7 @@ def write(site, hub, push):
     _tracking(site)
     _meters(site)
     _wrong_total(site)
+    more(site)
     site.drain()
     for tenant in ("default", WRONG):
         assert push(tenant, secrets["push"][tenant]).returncode == 0
@@ -53,6 +54,8 @@ def _keep_everything(db):
         "iot.event_retention",
         "fleet.event_retention",
         "fleet.abandon_after",
+        "alert.retention",
+        "feed.retention",
     ):
         db.execute("select core.set_setting(null, %s, '100 years')", key)
 
@@ -150,7 +153,7 @@ def _tracking(db):
     _rivals(db, "depot", ago(5), 1)
 
 
-def _ingest(db, device, start, step, rows, tenant="default"):
+def ingest(db, device, start, step, rows, tenant="default"):
     rows = [{"device": device, "time": start + n * step} | row for n, row in enumerate(rows)]
     return db.row("select * from metering.ingest(%s, %s)", tenant, rows)
 
@@ -187,12 +190,12 @@ def _meters(db):
         select metering.add_device('depot', 'Depot', 'main');
     """)
     # Cold and evenly spaced; then a conflict with it.
-    _ingest(db, "main", NIGHT, 30 * MINUTE, _main(0, 64))
-    _ingest(db, "main", NIGHT + HOUR, HOUR, [{"active_power_kw": 9.75, "source": "resent"}])
+    ingest(db, "main", NIGHT, 30 * MINUTE, _main(0, 64))
+    ingest(db, "main", NIGHT + HOUR, HOUR, [{"active_power_kw": 9.75, "source": "resent"}])
     # Cold, at uneven times, with nulls and with values that no divisor gives; it has a gap.
     odd = [{"active_power_kw": (n + 1) / 7, "voltage_v": None if n % 4 else 231} for n in range(24)]
     for n, row in enumerate(odd):
-        _ingest(db, "fridge", ago(12, 3 * (n > 15), 7 * n, n * n / 8), HOUR, [row])
+        ingest(db, "fridge", ago(12, 3 * (n > 15), 7 * n, n * n / 8), HOUR, [row])
     # Cold intervals, and hot ones in a run.
     quarters = [
         {
@@ -203,13 +206,13 @@ def _meters(db):
         for n in range(20)
     ]
     for days in (9, 2):
-        _ingest(db, "solar", ago(days, -3), 15 * MINUTE, quarters)
+        ingest(db, "solar", ago(days, -3), 15 * MINUTE, quarters)
     # Hot single rows, over a wrap.
     wrap = [{"energy_imported_kwh": (9985 + 4 * n) % 10000} for n in range(8)]
-    _ingest(db, "oven", ago(1), 20 * MINUTE, wrap)
-    _ingest(db, "main", ago(2), 30 * MINUTE, _main(0, 20), "depot")
-    _ingest(db, "not-added", ago(1), HOUR, [{"active_power_kw": 1}, {"active_power_kw": 2}])
-    _ingest(db, "oven", ago(1, 5), HOUR, [{"active_power_kw": "much"}])
+    ingest(db, "oven", ago(1), 20 * MINUTE, wrap)
+    ingest(db, "main", ago(2), 30 * MINUTE, _main(0, 20), "depot")
+    ingest(db, "not-added", ago(1), HOUR, [{"active_power_kw": 1}, {"active_power_kw": 2}])
+    ingest(db, "oven", ago(1, 5), HOUR, [{"active_power_kw": "much"}])
 
 
 def _wrong_total(db):
@@ -217,17 +220,17 @@ def _wrong_total(db):
     db.execute("select metering.add_site(%s, 'Annex')", WRONG)
     db.execute("select metering.add_device(%s, 'Annex', 'boots-with-zero')", WRONG)
     rows = [{"energy_imported_kwh": kwh} for kwh in (0, *range(48000, 48012))]
-    _ingest(db, "boots-with-zero", ago(10, -4), 15 * MINUTE, rows, WRONG)
+    ingest(db, "boots-with-zero", ago(10, -4), 15 * MINUTE, rows, WRONG)
 
 
 def _leave_pending(db):
     """Entries in the outbox, then messages in every queue and a dead letter due for a retry."""
-    _ingest(db, "oven", ago(1, 0, 160), 20 * MINUTE, [{"energy_imported_kwh": 17}])
+    ingest(db, "oven", ago(1, 0, 160), 20 * MINUTE, [{"energy_imported_kwh": 17}])
     db.execute("select metering.add_device('default', 'Shop', 'lights')")
     db.drain()
     # Late rows for a day that is cold on both sides.
-    _ingest(db, "main", NIGHT + 32 * HOUR, 30 * MINUTE, _main(64, 4))
-    _ingest(db, "lights", ago(0, -3), 5 * MINUTE, [{"active_power_kw": 0.5}] * 18)
+    ingest(db, "main", NIGHT + 32 * HOUR, 30 * MINUTE, _main(64, 4))
+    ingest(db, "lights", ago(0, -3), 5 * MINUTE, [{"active_power_kw": 0.5}] * 18)
     for device, time in (("gantry", ago(19, -1)), ("out", ago(19))):
         reads = [{"epc": epc(n), "time": time} for n in (5, 6)]
         db.execute("select iot.ingest_tag_reads('default', %s, %s)", device, reads)
