@@ -1,5 +1,6 @@
 """The command line. Each module here attaches its commands to a group of `base`."""
 
+import gc
 import os
 import signal
 import sys
@@ -18,7 +19,11 @@ def main() -> None:
     load_dotenv(".env", encoding="utf-8-sig")
     # An exception, unlike the default action, lets an embedded server be stopped.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(128 + signal.SIGTERM))
+    # What is imported stays for good, and searching it for garbage would slow every short command.
+    gc.disable()
     modules_in(__name__)
+    gc.freeze()
+    gc.enable()
     try:
         logs.configure()
         cli(prog_name="waypost")
