@@ -45,7 +45,12 @@ class _Cloner(DatabaseJanitor):
 def server(tmp_path_factory):
     """The shared server. A test that crashes PostgreSQL starts one of its own."""
     programs = os.environ.get("WAYPOST_TEST_POSTGRES")
-    settings = {"fsync": "off", "shared_buffers": "128MB", "jit": "off"}
+    settings = {
+        "fsync": "off",
+        "shared_buffers": "128MB",
+        "jit": "off",
+        "autovacuum_naptime": "60s",
+    }
     folder = tmp_path_factory.mktemp("server")
     with EmbeddedPostgres(folder, programs and Path(programs), settings) as running:
         running.create_database()
@@ -215,28 +220,38 @@ def pytest_addoption(parser):
     parser.addoption("--citus", action="store_true", help="run hubs on WAYPOST_TEST_CITUS_URL")
 
 
-_NOT_ABOUT_SQL = ("backup", "citus", "cli", "environments", "faults", "files", "fuzz")
+# The files that CI repeats on PostgreSQL 15. There test_catalog.py has plpgsql_check plan every
+# function's statements, and the others run the main rules of each schema.
+_REPEATED = {
+    "alerts/test_causes.py",
+    "beacon/test_addresses.py",
+    "beacon/test_lock.py",
+    "core/test_catalog.py",
+    "core/test_isolation.py",
+    "core/test_work.py",
+    "feed/test_cursors.py",
+    "fleet/test_hub.py",
+    "mappings/test_cases.py",
+    "metering/test_bills.py",
+    "metering/test_cold.py",
+    "metering/test_corrections.py",
+    "metering/test_registers.py",
+    "release/test_upgrade.py",
+    "shipments/test_lifecycle.py",
+    "test_sql.py",
+    "tracking/test_cases.py",
+    "tracking/test_corrections.py",
+}
 
 
 def pytest_collection_modifyitems(items):
-    """Marks the tests that CI repeats on PostgreSQL 15: those of the database and little else.
-
-    A property test is repeated with its first seed only.
-    """
-    seeded = set()
     # The longest files start first, so that no worker is left alone with one at the end.
     items.sort(key=lambda item: not item.nodeid.startswith(("tests/faults", "tests/test_docs")))
     for item in items:
         if item.config.getoption("citus") and (mark := item.get_closest_marker("one_server")):
             item.add_marker(pytest.mark.skip(*mark.args))
-        needs = set(item.fixturenames)
-        outside = {"api_url", "cli", "mosquitto", "released_code", "spawn"}
-        about_sql = item.path.parent.name not in _NOT_ABOUT_SQL
-        is_wanted = about_sql and item.function not in seeded and not needs & outside
-        if is_wanted and needs & {"db", "new_database", "template"}:
+        if item.location[0].removeprefix("tests/") in _REPEATED:
             item.add_marker(pytest.mark.database)
-        if "seed" in needs:
-            seeded.add(item.function)
 
 
 class _ByFile(LoadFileScheduling):
@@ -253,3 +268,4 @@ def pytest_xdist_make_scheduler(config, log):
 def pytest_collection_finish():
     """What is loaded by now stays, and need not be walked by each collection of garbage."""
     gc.freeze()
+    gc.set_threshold(20_000)

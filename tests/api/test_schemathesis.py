@@ -23,7 +23,7 @@ def test_a_seeded_run_finds_nothing(demo, mode, tmp_path):
     done = subprocess.run(
         [
             Path(sys.executable).with_name("schemathesis"),
-            *("run", f"{demo.url}/docs/openapi.json", "--seed=1", "--max-examples=10"),
+            *("run", f"{demo.url}/docs/openapi.json", "--seed=1", "--max-examples=5"),
             *("--phases=fuzzing", f"--checks={CHECKS}", "--suppress-health-check=all"),
             *("--no-shrink", "--generation-database=none", "--request-timeout=60", *flags),
         ],

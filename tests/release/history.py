@@ -1,5 +1,6 @@
 """A release's own code, taken from git, to run in processes of its own."""
 
+import compileall
 import shutil
 import subprocess
 import tomllib
@@ -27,6 +28,7 @@ def install(commit, folder):
     project = tomllib.loads((source / "pyproject.toml").read_text())
     for package, path in project["tool"]["setuptools"]["package-dir"].items():
         shutil.copytree(source / path, packages / package.replace(".", "/"))
+    compileall.compile_dir(packages, quiet=1)
     version = project["project"]["version"]
     metadata = packages / f"waypost-{version}.dist-info/METADATA"
     metadata.parent.mkdir()

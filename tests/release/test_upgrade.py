@@ -4,8 +4,6 @@ import pytest
 
 from tests.release import answers, frozen, scene, terms
 
-pytestmark = pytest.mark.database
-
 
 @pytest.mark.parametrize("mode", frozen.MODES)
 def test_every_view_answers_as_it_did(release, upgraded, mode):
