@@ -1,4 +1,4 @@
-"""The database's CPU time for a small push over HTTP, against the last release's."""
+"""The database's CPU time for a small push over HTTP, against the first release's."""
 
 import statistics
 import tempfile
@@ -15,7 +15,7 @@ ROUNDS = 5
 
 
 def run(bench: Bench) -> None:
-    commit = frozen.releases()[-1].read("about")["commit"]
+    commit = frozen.releases()[0].read("about")["commit"]
     if not history.commit_of(commit):
         bench.note(f"skipped: git's history lacks the release, {commit[:7]}")
         return
@@ -35,4 +35,4 @@ def run(bench: Bench) -> None:
             customers.db.execute("analyze")
         rounds = [[c.cost(http, servers)[0] for c, http in hubs] for _ in range(ROUNDS)]
     ours, theirs = map(statistics.median, zip(*rounds, strict=True))
-    bench.ratio(f"CPU for a push of {METERS} rows", ours, theirs, "ms", "the release", "<= 0.5")
+    bench.ratio(f"CPU for a push of {METERS} rows", ours, theirs, "ms", "release 0.1", "<= 0.5")

@@ -91,7 +91,7 @@ def test_the_fleet_schema_can_be_rolled_back_and_applied_again(db):
 
 
 def test_a_hub_that_the_release_distributed_is_upgraded(empty_url, tmp_path):
-    released = history.install(frozen.releases()[-1].read("about")["commit"], tmp_path)
+    released = history.install(frozen.releases()[0].read("about")["commit"], tmp_path)
     frozen.succeed(processes.run("migrate", "--distribute", DATABASE_URL=empty_url, **released))
     days = "select day, kwh_imported, samples from metering.daily where tenant = 'A'"
     with Db(empty_url) as db:
