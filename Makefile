@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo up test lint bench faults soak
+.PHONY: install demo up test test-slow lint bench faults soak
 
 install: .venv/installed
 
@@ -16,7 +16,10 @@ demo up: install
 test: install
 	@# The tests start hundreds of processes, which then need not compile the package each time.
 	@$(BIN)/python -m compileall -q api glue tests
-	$(BIN)/pytest --numprocesses=3 --no-loadscope-reorder $(ARGS)
+	$(BIN)/pytest --numprocesses=3 --no-loadscope-reorder -m 'not slow' $(ARGS)
+
+test-slow: install
+	$(BIN)/pytest --numprocesses=3 -m slow $(ARGS)
 
 lint: install
 	.ci/lint

@@ -220,38 +220,12 @@ def pytest_addoption(parser):
     parser.addoption("--citus", action="store_true", help="run hubs on WAYPOST_TEST_CITUS_URL")
 
 
-# The files that CI repeats on PostgreSQL 15. There test_catalog.py has plpgsql_check plan every
-# function's statements, and the others run the main rules of each schema.
-_REPEATED = {
-    "alerts/test_causes.py",
-    "beacon/test_addresses.py",
-    "beacon/test_lock.py",
-    "core/test_catalog.py",
-    "core/test_isolation.py",
-    "core/test_work.py",
-    "feed/test_cursors.py",
-    "fleet/test_hub.py",
-    "mappings/test_cases.py",
-    "metering/test_bills.py",
-    "metering/test_cold.py",
-    "metering/test_corrections.py",
-    "metering/test_registers.py",
-    "release/test_upgrade.py",
-    "shipments/test_lifecycle.py",
-    "test_sql.py",
-    "tracking/test_cases.py",
-    "tracking/test_corrections.py",
-}
-
-
 def pytest_collection_modifyitems(items):
     # The longest files start first, so that no worker is left alone with one at the end.
     items.sort(key=lambda item: not item.nodeid.startswith(("tests/faults", "tests/test_docs")))
     for item in items:
         if item.config.getoption("citus") and (mark := item.get_closest_marker("one_server")):
             item.add_marker(pytest.mark.skip(*mark.args))
-        if item.location[0].removeprefix("tests/") in _REPEATED:
-            item.add_marker(pytest.mark.database)
 
 
 class _ByFile(LoadFileScheduling):

@@ -114,6 +114,7 @@ def story(db, api_url, answers):
 
 
 @pytest.mark.parametrize("pgmq", ["plain SQL", "extension"])
+@pytest.mark.slow
 def test_plain_pg_dump_and_psql(story, new_server, with_pgmq_extension, tmp_path, pgmq):
     settings = with_pgmq_extension if pgmq == "extension" else {}
     old, new = new_server("old", **settings), new_server("new", **settings)
@@ -128,6 +129,7 @@ def test_plain_pg_dump_and_psql(story, new_server, with_pgmq_extension, tmp_path
     story.carry_on(new.url())
 
 
+@pytest.mark.slow
 def test_backup_and_restore_with_pgmq_as_an_extension(
     story, new_server, with_pgmq_extension, tmp_path
 ):

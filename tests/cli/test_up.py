@@ -100,6 +100,7 @@ def test_an_unreachable_server_gets_one_line(db, name, value):
     assert (done.returncode, name in line, "hunter2" in line) == (1, True, False)
 
 
+@pytest.mark.slow
 def test_the_demo_moves_baskets_and_leaves_the_users_servers_alone(db, spawn, tmp_path):
     mqtt_port = free_port()
     flags = ["--data", tmp_path / "demo", "--port", free_port(), "--mqtt-port", mqtt_port]

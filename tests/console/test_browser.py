@@ -272,6 +272,7 @@ def test_a_customers_life_on_the_hub(db, admin, grafana):
 
 
 @pytest.mark.parametrize("mode", ["site", "hub"])
+@pytest.mark.slow
 def test_no_page_is_wider_than_a_phone(db, admin, console, mode):
     scene.fill(db, mode)
     answers = console().crawl(exports=False)

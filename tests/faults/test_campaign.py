@@ -5,6 +5,8 @@ import shutil
 import sys
 import warnings
 
+import pytest
+
 from tests.faults import checks, reference, traffic
 from tests.faults.campaign import Campaign
 from tests.faults.faults import FAULTS, Round, impossible, plan
@@ -29,6 +31,7 @@ def test_the_promise_holds_through_each_kind_of_fault():
     assert report.full_disks or not any("disk" in name for name in kinds)
 
 
+@pytest.mark.slow
 def test_acknowledging_before_the_commit_is_caught():
     sabotaged = [sys.executable, ROOT / "tests/faults/early_ack.py"]
     report = Campaign(1, 10_000, [KILL] * 2, listener=sabotaged).run()

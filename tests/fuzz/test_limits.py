@@ -151,6 +151,7 @@ def test_a_costly_row_is_kept(capped):
         assert capped.row(METERS, f'[{{"a": {array(values)}}}]') == (0, 0, 1)
 
 
+@pytest.mark.slow
 def test_calls_at_their_limits_are_taken(capped):
     add_meter(capped)
     assert capped.row(METERS, rows(200_000, device="m").ljust(63 * MIB)) == (200_000, 0, 0)
